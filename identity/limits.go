@@ -1,0 +1,22 @@
+package identity
+
+import "time"
+
+const (
+	maxTokenBytes = 32 << 10
+	maxHopBytes   = 8 << 10 // also for receipts and signatures over data
+	maxHops       = 10
+
+	defaultCardInterval = time.Minute
+	// A registry stops trusting a card an hour after it last heard it.
+	maxCardInterval    = 30 * time.Minute
+	defaultClockSkew   = 300 * time.Second
+	defaultTokenTTL    = time.Hour
+	defaultMaxTokenTTL = 24 * time.Hour
+	// iat counts whole seconds, so a link can look a second old when it is new.
+	minFreshness = 2 * time.Second
+
+	defaultReplayShare = 2_000_000
+	// A card holds 32 keys: the current one, the next, and this many old ones.
+	maxRetiredKeys = 30
+)

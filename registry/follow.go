@@ -1,0 +1,110 @@
+package registry
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"sync"
+	"time"
+
+	"go.uber.org/zap"
+	"golang.org/x/time/rate"
+
+	"github.com/trustmesh/trustmesh/broker"
+	"github.com/trustmesh/trustmesh/internal/routines"
+	"github.com/trustmesh/trustmesh/trustcard"
+)
+
+// feed is a registry's tie to the broker.
+type feed struct {
+	conn      broker.Conn
+	group     *routines.Group
+	undo      func()
+	strangers *rate.Limiter
+
+	mu        sync.Mutex
+	asked     map[broker.Topic]time.Time
+	held      int
+	heldBytes int
+}
+
+// Follow returns a registry fed by the broker until it is closed. It asks
+// gateways and IAM services for their cards now, and again whenever some may
+// have been missed. ctx limits only the wait for the subscription.
+func Follow(ctx context.Context, conn broker.Conn, cfg Config) (*Registry, error) {
+	r := New(cfg)
+	unsubscribe, err := conn.Subscribe(ctx, broker.Subscription{Filter: cfg.Namespace.Cards(), Handler: func(m broker.Message) {
+		if err := r.Accept(m); err != nil {
+			r.cfg.Logger.Warn("refused a card", zap.Stringer("topic", m.Topic), zap.Error(err))
+		}
+	}})
+	if err != nil {
+		return nil, fmt.Errorf("follow the cards: %w", err)
+	}
+	missed := routines.NewSignal()
+	unwatch := conn.Watch(func(e broker.Event) {
+		if e.Kind == broker.Reconnected || e.Kind == broker.Dropped {
+			missed.Raise()
+		}
+	})
+	r.feed = &feed{
+		conn: conn, group: routines.NewGroup(ctx), undo: func() { unwatch(); unsubscribe() },
+		strangers: rate.NewLimiter(strangerAsksPerSecond, strangerAskBurst), asked: map[broker.Topic]time.Time{},
+	}
+	r.coldStart(ctx)
+	r.feed.group.Go(func(ctx context.Context) {
+		sweep := time.NewTicker(sweepInterval)
+		defer sweep.Stop()
+		for {
+			select {
+			case <-ctx.Done():
+				return
+			case <-missed:
+				r.coldStart(ctx)
+			case <-sweep.C:
+				r.sweep()
+				r.feed.forgetAsks()
+			}
+		}
+	})
+	return r, nil
+}
+
+// Close stops following the broker, and settles the messages that are held.
+func (r *Registry) Close() {
+	if r.feed != nil {
+		r.feed.undo()
+		r.feed.group.Stop()
+	}
+}
+
+func (r *Registry) coldStart(ctx context.Context) {
+	r.ask(ctx, r.cfg.Namespace.SyncAll(trustcard.Gateway), nil)
+	r.ask(ctx, r.cfg.Namespace.SyncAll(trustcard.IAM), nil)
+}
+
+// ask publishes a sync request, at most one per topic and cooldown. It reports
+// false only when the limiter, if there is one, is what stopped it.
+func (r *Registry) ask(ctx context.Context, topic broker.Topic, limiter *rate.Limiter) bool {
+	f := r.feed
+	f.mu.Lock()
+	cooling := time.Since(f.asked[topic]) < askCooldown
+	allowed := cooling || limiter == nil || limiter.Allow()
+	if allowed && !cooling {
+		f.asked[topic] = time.Now()
+	}
+	f.mu.Unlock()
+	if allowed && !cooling {
+		if err := f.conn.Publish(ctx, broker.Message{Topic: topic}); err != nil && !errors.Is(err, broker.ErrDisconnected) {
+			r.cfg.Logger.Debug("could not ask for a card", zap.Stringer("topic", topic), zap.Error(err))
+		}
+	}
+	return allowed
+}
+
+func (f *feed) forgetAsks() {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	maps.DeleteFunc(f.asked, func(_ broker.Topic, at time.Time) bool { return time.Since(at) >= askCooldown })
+}

@@ -1,0 +1,25 @@
+package registry
+
+import "time"
+
+const (
+	defaultMaxComponents = 100_000
+	maxInstances         = 256
+	defaultSkew          = 300 * time.Second
+	// Trust ends this long after a card was last heard, whatever the card says.
+	maxSilence    = time.Hour
+	sweepInterval = time.Minute
+
+	// Replicas that each made their own key under one fixed kid cost a check
+	// apiece, so only the latest few count.
+	maxKeysPerID = 4
+
+	holdTimeout  = 2 * time.Second
+	maxHeld      = 512
+	maxHeldBytes = 64 << 20
+
+	askCooldown = time.Second
+	// Asks after components that have no card, whose names anyone can make up.
+	strangerAsksPerSecond = 20
+	strangerAskBurst      = 100
+)

@@ -1,0 +1,70 @@
+package registry
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/trustmesh/trustmesh/trustcard"
+)
+
+// ErrBadSignature reports a signature that the named key did not make.
+var ErrBadSignature = errors.New("the signature does not hold")
+
+// UnknownKeyError reports that no live card of a component lists a key.
+type UnknownKeyError struct {
+	Component trustcard.Component
+	KeyID     string
+	// HasCard is whether the component has a live card at all.
+	HasCard bool
+	// OtherType is set when it has none, but its id has one under this type.
+	OtherType trustcard.Type
+}
+
+func (e *UnknownKeyError) Error() string {
+	switch {
+	case e.HasCard:
+		return fmt.Sprintf("no card of %s lists the key %.50q", e.Component, e.KeyID)
+	case e.OtherType != "":
+		return fmt.Sprintf("the card of %s is on a topic of type %s, not %s", e.Component.ID(), e.OtherType, e.Component.Type())
+	}
+	return fmt.Sprintf("%s has no live card", e.Component)
+}
+
+// Verify checks an ES256 signature over input against the signer's live cards.
+// The error is an [*UnknownKeyError] or [ErrBadSignature].
+func (r *Registry) Verify(signer trustcard.Component, kid, input string, signature []byte) error {
+	now := r.cfg.Now()
+	unknown := UnknownKeyError{Component: signer, KeyID: kid}
+	tried := make([]trustcard.PublicKey, 0, maxKeysPerID)
+	for _, e := range r.entries(signer.ID()) {
+		for i := range e.cards {
+			card := &e.cards[i]
+			if !card.ExpiresAt.After(now) {
+				continue
+			}
+			if e.owner != signer {
+				unknown.OtherType = e.owner.Type()
+				break
+			}
+			unknown.HasCard = true
+			for _, key := range card.Keys {
+				if key.ID() != kid || len(tried) == maxKeysPerID ||
+					slices.ContainsFunc(tried, func(k trustcard.PublicKey) bool { return k.ECDSA().Equal(key.ECDSA()) }) {
+					continue
+				}
+				if key.Verify(input, signature) {
+					return nil
+				}
+				tried = append(tried, key)
+			}
+		}
+	}
+	if len(tried) > 0 {
+		return ErrBadSignature
+	}
+	if unknown.HasCard {
+		unknown.OtherType = ""
+	}
+	return new(unknown)
+}
