@@ -79,6 +79,14 @@ func (r *Registry) Close() {
 	}
 }
 
+// Sync asks a component to publish its state again, unless it was asked within
+// the last second. A registry fed by hand asks nobody.
+func (r *Registry) Sync(ctx context.Context, c trustcard.Component) {
+	if r.feed != nil {
+		r.ask(ctx, r.cfg.Namespace.Sync(c), nil)
+	}
+}
+
 func (r *Registry) coldStart(ctx context.Context) {
 	r.ask(ctx, r.cfg.Namespace.SyncAll(trustcard.Gateway), nil)
 	r.ask(ctx, r.cfg.Namespace.SyncAll(trustcard.IAM), nil)

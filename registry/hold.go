@@ -70,7 +70,7 @@ func (r *Registry) await(ctx context.Context, unknown *UnknownKeyError) {
 func (r *Registry) askFor(ctx context.Context, unknown *UnknownKeyError) {
 	ns := r.cfg.Namespace
 	if unknown.HasCard {
-		r.ask(ctx, ns.Sync(unknown.Component), nil)
+		r.Sync(ctx, unknown.Component)
 		return
 	}
 	// A flood of made-up issuers must not hide a real gateway, and they are few.

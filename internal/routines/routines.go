@@ -120,3 +120,19 @@ func (b *Broadcast) Wake() {
 		b.ch = nil
 	}
 }
+
+// Until waits for a condition that changes only with a Wake, and reports
+// whether it came true before ctx ended.
+func (b *Broadcast) Until(ctx context.Context, condition func() bool) bool {
+	for {
+		next := b.Next()
+		if condition() {
+			return true
+		}
+		select {
+		case <-next:
+		case <-ctx.Done():
+			return false
+		}
+	}
+}

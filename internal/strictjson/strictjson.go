@@ -51,8 +51,11 @@ func Marshal[T any](v T) ([]byte, error) {
 }
 
 // TooDeep reports whether data nests past MaxDepth. It does not validate data.
-func TooDeep(data []byte) bool {
-	if bytes.Count(data, []byte{'{'})+bytes.Count(data, []byte{'['}) <= MaxDepth {
+func TooDeep(data []byte) bool { return DeeperThan(data, MaxDepth) }
+
+// DeeperThan is TooDeep for JSON that will be put inside other JSON.
+func DeeperThan(data []byte, limit int) bool {
+	if bytes.Count(data, []byte{'{'})+bytes.Count(data, []byte{'['}) <= limit {
 		return false
 	}
 	depth, inString := 0, false
@@ -64,7 +67,7 @@ func TooDeep(data []byte) bool {
 			inString = !inString
 		case inString:
 		case c == '{' || c == '[':
-			if depth++; depth > MaxDepth {
+			if depth++; depth > limit {
 				return true
 			}
 		case c == '}' || c == ']':

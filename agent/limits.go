@@ -1,0 +1,31 @@
+package agent
+
+import "time"
+
+const (
+	defaultMaxConcurrent = 256
+	defaultDrainTimeout  = 10 * time.Second
+	// How long Close waits for handlers once their contexts have ended.
+	handlerGrace = 2 * time.Second
+
+	// An ended task stays, to answer repeats and a caller that has restarted.
+	endedRetention = 10 * time.Minute
+	maxEnded       = 10_000
+	maxEndedBytes  = 128 << 20
+	// After that only the fact that it ran stays, for as long again.
+	maxRemembered = 4_000_000
+
+	waitingRetention = 24 * time.Hour
+	maxWaiting       = 10_000
+	maxWaitingBytes  = 256 << 20
+
+	maxTurns        = 1000
+	maxHistoryBytes = 32 << 20
+	maxStreams      = 8 // callers following one task
+	maxWaitingSubs  = 256
+
+	// Room in a reply for its properties, and for what a snapshot adds around an
+	// update's content.
+	replyMargin = 4 << 10
+	depthMargin = 4
+)

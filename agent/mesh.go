@@ -1,0 +1,184 @@
+// Package agent serves tasks from a mesh, and calls other agents as the task's
+// user.
+//
+// [Connect] joins the mesh, and [Mesh.Serve] runs a [Handler] for each task. A
+// handler runs only after every check on the request has passed, and gets the
+// verified user from [Task.User]. Run the program several times for replicas.
+package agent
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"go.uber.org/zap"
+
+	"github.com/trustmesh/trustmesh/a2a"
+	"github.com/trustmesh/trustmesh/broker"
+	"github.com/trustmesh/trustmesh/identity"
+	"github.com/trustmesh/trustmesh/internal/caller"
+	"github.com/trustmesh/trustmesh/internal/discovery"
+	"github.com/trustmesh/trustmesh/trustcard"
+)
+
+// Handler works on one turn of a task. Returning nil completes the task, and an
+// error fails it; the caller sees the error's text. A panic fails only its task.
+//
+// ctx ends when the task is cancelled, when the user's token expires, and when
+// the agent stops and its time to drain is up.
+type Handler func(ctx context.Context, task *Task) error
+
+// Config says who an agent is. Namespace and ID are required.
+type Config struct {
+	Namespace string
+	ID        string
+	// Card describes the agent to callers. Its name defaults to the id.
+	Card a2a.AgentCard
+
+	// Keys is the signing key ring; see [trustcard.OpenKeyRing]. The default is
+	// an ephemeral one, which is safe for restarts and replicas.
+	Keys  *trustcard.KeyRing
+	Trust identity.Settings
+	// RequireScopes is what the user must hold. Nil means agent:<id>:delegate,
+	// and an empty list demands nothing.
+	RequireScopes []string
+	// RequireBinding refuses base-form tokens.
+	RequireBinding bool
+	// UnsignedAgents are the agents whose replies and cards count without a
+	// signature. Anyone who may answer this agent can then answer for them.
+	UnsignedAgents []string
+
+	// MaxConcurrent caps running handlers; past it callers are told that the
+	// agent is full. The default is 256.
+	MaxConcurrent int
+	// DrainTimeout is how long running tasks get when the agent stops. The
+	// default is 10 s.
+	DrainTimeout time.Duration
+	// AckTimeout is how long a delegation waits to be taken. The default is 10 s.
+	AckTimeout time.Duration
+	// SilenceTimeout is how long a sub-agent may be silent before its task
+	// fails. A working agent is never silent. The default is 20 s.
+	SilenceTimeout time.Duration
+
+	Now    func() time.Time // default time.Now
+	Logger *zap.Logger      // default discards
+}
+
+// Mesh is one replica of an agent, joined to a mesh.
+type Mesh struct {
+	cfg       Config
+	member    *identity.Member
+	calls     *caller.Client
+	directory *discovery.Directory
+	card      atomic.Pointer[a2a.AgentCard]
+
+	mu     sync.Mutex
+	server *server
+	closed bool
+}
+
+// Connect joins a mesh, and returns once the agent's Trust Card has come back
+// from the broker. ctx limits only that wait.
+func Connect(ctx context.Context, conn broker.Conn, cfg Config) (*Mesh, error) {
+	ns, nsErr := trustcard.ParseNamespace(cfg.Namespace)
+	self, idErr := trustcard.NewComponent(trustcard.Agent, cfg.ID)
+	if err := cmp.Or(nsErr, idErr); err != nil {
+		return nil, err
+	}
+	if cfg.MaxConcurrent < 0 || min(cfg.DrainTimeout, cfg.AckTimeout, cfg.SilenceTimeout) < 0 {
+		return nil, errors.New("an agent's concurrency and time-outs cannot be negative")
+	}
+	cfg.MaxConcurrent = cmp.Or(cfg.MaxConcurrent, defaultMaxConcurrent)
+	cfg.DrainTimeout = cmp.Or(cfg.DrainTimeout, defaultDrainTimeout)
+	member, err := identity.Join(ctx, conn, identity.Config{
+		Namespace: ns, Component: self, Keys: cfg.Keys, Settings: cfg.Trust,
+		RequireScopes: cfg.RequireScopes, RequireBinding: cfg.RequireBinding, Now: cfg.Now, Logger: cfg.Logger,
+	})
+	if err != nil {
+		return nil, err
+	}
+	unsigned := func(id string) bool { return slices.Contains(cfg.UnsignedAgents, id) }
+	calls, err := caller.New(ctx, member, caller.Config{AckTimeout: cfg.AckTimeout, SilenceTimeout: cfg.SilenceTimeout, Unsigned: unsigned})
+	if err != nil {
+		member.Close()
+		return nil, err
+	}
+	m := &Mesh{cfg: cfg, member: member, calls: calls, directory: discovery.NewDirectory(member, unsigned)}
+	m.card.Store(&cfg.Card)
+	return m, nil
+}
+
+// Serve is [Mesh.Start], then [Mesh.Close] when ctx ends. It returns nil after
+// such a stop.
+func (m *Mesh) Serve(ctx context.Context, handler Handler) error {
+	defer m.Close()
+	if err := m.Start(ctx, handler); err != nil {
+		return err
+	}
+	<-ctx.Done()
+	return nil
+}
+
+// Start returns once the agent takes tasks, which it does until it is closed.
+// Handlers' contexts have the values of ctx.
+func (m *Mesh) Start(ctx context.Context, handler Handler) error {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if handler == nil || m.server != nil || m.closed {
+		return errors.New("an agent is started once, with a handler, before it is closed")
+	}
+	s, err := startServer(ctx, m, handler)
+	if err != nil {
+		return fmt.Errorf("agent %s is not ready: %w", m.cfg.ID, err)
+	}
+	m.server = s
+	m.member.OnPublish(func(ctx context.Context) {
+		if err := m.announce(ctx); err != nil && ctx.Err() == nil {
+			m.member.Logger().Warn("could not publish the agent card", zap.Error(err))
+		}
+	})
+	return m.announce(ctx)
+}
+
+func (m *Mesh) announce(ctx context.Context) error {
+	card := *m.card.Load()
+	card.Name, card.Version, card.Streaming = cmp.Or(card.Name, m.cfg.ID), cmp.Or(card.Version, "1.0.0"), true
+	if err := discovery.Announce(ctx, m.member, card); !errors.Is(err, broker.ErrDisconnected) {
+		return err
+	}
+	return nil // Reconnecting publishes it.
+}
+
+// Close stops taking tasks, lets the running ones drain, fails those that
+// remain and leaves the mesh. The broker connection stays open.
+func (m *Mesh) Close() {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if m.closed {
+		return
+	}
+	m.closed = true
+	if m.server != nil {
+		m.server.stop()
+	}
+	m.calls.Close()
+	m.directory.Close()
+	m.member.Close()
+}
+
+// Card returns another agent's card, as that agent signed it.
+func (m *Mesh) Card(ctx context.Context, agentID string) (a2a.AgentCard, error) {
+	other, err := trustcard.NewComponent(trustcard.Agent, agentID)
+	if err != nil {
+		return a2a.AgentCard{}, err
+	}
+	return m.directory.Lookup(ctx, other)
+}
+
+// Refusals returns how many requests this replica has refused, by reason.
+func (m *Mesh) Refusals() map[identity.Reason]uint64 { return m.member.Refusals() }

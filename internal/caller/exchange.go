@@ -1,0 +1,251 @@
+package caller
+
+import (
+	"context"
+	"fmt"
+	"time"
+
+	"github.com/trustmesh/trustmesh/a2a"
+	"github.com/trustmesh/trustmesh/broker"
+	"github.com/trustmesh/trustmesh/identity"
+	"github.com/trustmesh/trustmesh/internal/routines"
+	"github.com/trustmesh/trustmesh/internal/taskwire"
+	"github.com/trustmesh/trustmesh/trustcard"
+)
+
+// Exchange is one turn of a task. It has no goroutine of its own: Wait does the
+// work. Only Cancel may be called from another goroutine.
+type Exchange struct {
+	client   *Client
+	call     Call
+	key      identity.ReplyKey
+	unsigned bool
+	first    broker.Message
+	inbox    inbox
+
+	sent     map[string]bool // the jtis that a receipt may name
+	instance trustcard.Instance
+	acked    bool
+	retries  int
+	strays   map[trustcard.Instance]bool
+	fault    error // the latest thing that went wrong without ending the turn
+
+	started, lastHeard, lastSent time.Time
+	lastLive                     time.Time // as lastHeard, or when we last lacked the broker
+	repeatIn                     time.Duration
+	wantState, cancelSent        bool
+
+	order  order
+	state  *a2a.Task
+	size   int
+	events []a2a.Event // applied to state, not yet handed over
+	result *Result
+}
+
+func newExchange(c *Client, call Call) (*Exchange, error) {
+	e := &Exchange{
+		client: c, call: call, key: identity.NewReplyKey(), inbox: inbox{wake: routines.NewSignal()},
+		unsigned: c.cfg.Unsigned != nil && c.cfg.Unsigned(call.Agent.ID()),
+		sent:     map[string]bool{}, instance: call.Instance, repeatIn: firstRepeat,
+		state: &a2a.Task{ID: call.Task.String(), ContextID: call.Request.Message.ContextID, Status: a2a.Status{State: a2a.StateSubmitted}},
+	}
+	if call.Known != nil {
+		e.state = call.Known.Clone()
+	}
+	var err error
+	if e.first, err = e.sign(call.Request, call.Instance); err != nil {
+		return nil, err
+	}
+	return e, e.first.Check(c.member.Conn().MaxMessageBytes())
+}
+
+func (e *Exchange) sign(request a2a.Request, instance trustcard.Instance) (broker.Message, error) {
+	task := e.call.Task.String()
+	request.Version, request.ID, request.TaskID = a2a.V1, a2a.StringID(task), task
+	if e.unsigned { // Agents that know only the base form speak 0.3.
+		request.Version = a2a.V03
+	}
+	body, err := request.Marshal()
+	if err != nil {
+		return broker.Message{}, fmt.Errorf("write the request: %w", err)
+	}
+	signed, err := e.call.Sign(identity.Outgoing{To: e.call.Agent, Instance: instance, Task: e.call.Task, ReplyKey: e.key, Body: body})
+	if !e.acked { // Later messages join a stream that one of these began.
+		e.sent[signed.ID] = true
+	}
+	return signed.Message, err
+}
+
+// Wait sends the request and follows the task to the end of its turn, handing
+// each change to onEvent. The error is a [*Failure] unless it is ctx's or
+// onEvent's; after those two the task goes on, until Abandon or Close.
+func (e *Exchange) Wait(ctx context.Context, onEvent func(a2a.Event) error) (Result, error) {
+	timer := time.NewTimer(0)
+	defer timer.Stop()
+	for {
+		for ; len(e.events) > 0; e.events = e.events[1:] {
+			if onEvent == nil {
+				continue
+			}
+			if err := onEvent(e.events[0]); err != nil {
+				return Result{}, err
+			}
+		}
+		if e.result != nil {
+			e.Close()
+			return *e.result, nil
+		}
+		if err := ctx.Err(); err != nil {
+			return Result{}, context.Cause(ctx)
+		}
+		idle, failure := e.step(ctx)
+		if failure != nil {
+			e.giveUp(ctx, failure)
+			return Result{}, failure
+		}
+		if idle > 0 {
+			timer.Reset(idle)
+			select {
+			case <-e.inbox.wake:
+			case <-timer.C:
+			case <-ctx.Done():
+			}
+		}
+	}
+}
+
+// step does one piece of work, and says how long there will be no other. It
+// reads replies before clocks, so a slow onEvent never looks like a dead agent.
+func (e *Exchange) step(ctx context.Context) (time.Duration, *Failure) {
+	now := time.Now()
+	if e.started.IsZero() {
+		e.started, e.lastHeard, e.lastLive, e.acked = now, now, now, e.unsigned
+		if err := e.publish(ctx, e.first); err != nil && e.unsigned {
+			return 0, e.fail(taskwire.ReasonUnreachable, "could not be sent the request")
+		}
+	}
+	if e.acked && e.inbox.cancelled.Load() && !e.cancelSent {
+		e.cancelSent = true
+		e.followUp(ctx, a2a.CancelTask, e.instance)
+	}
+	if a, ok := e.inbox.take(); ok {
+		return 0, e.receive(ctx, a, now)
+	}
+	if e.inbox.denied.Load() {
+		return 0, e.fail(taskwire.ReasonNotAllowed,
+			"is closed to this login by the broker's ACL: list it in the caller's `calls`, then load the new ACLs")
+	}
+	if !e.acked {
+		return e.repeat(ctx, now)
+	}
+	if jumped, failure := e.closeGap(now); jumped {
+		return 0, failure
+	}
+	return e.watch(ctx, now)
+}
+
+// repeat sends the request again, freshly signed, until it is acknowledged.
+func (e *Exchange) repeat(ctx context.Context, now time.Time) (time.Duration, *Failure) {
+	left := e.client.cfg.AckTimeout - now.Sub(e.started)
+	switch {
+	case left <= 0 && e.call.Instance != (trustcard.Instance{}):
+		return 0, e.fail(taskwire.ReasonLost, "no longer runs the replica that held the task: send the task anew")
+	case left <= 0:
+		return 0, e.fail(taskwire.ReasonUnreachable, "did not answer within %s: check that it is running", e.client.cfg.AckTimeout)
+	case now.Sub(e.lastSent) >= e.repeatIn:
+		e.repeatIn = min(max(2*e.repeatIn, firstRepeat), longestRepeat)
+		e.send(ctx, e.call.Request, e.call.Instance)
+	}
+	return max(min(left, e.repeatIn-now.Sub(e.lastSent)), time.Millisecond), nil
+}
+
+// watch asks for the task's state when something may be missing, and gives up
+// on an agent that stays silent. Time without the broker is not its fault.
+func (e *Exchange) watch(ctx context.Context, now time.Time) (time.Duration, *Failure) {
+	timeout := e.client.cfg.SilenceTimeout
+	if missed := e.inbox.missed.Swap(false); missed || !e.client.member.Conn().Connected() {
+		e.wantState, e.lastLive = true, now
+	}
+	if now.Sub(e.lastHeard) > max(longSilence, timeout) || !e.unsigned && now.Sub(e.lastLive) > timeout {
+		return 0, e.fail(taskwire.ReasonLost, "has been silent for %s, so its task counts as failed", now.Sub(e.lastHeard).Round(time.Second))
+	}
+	pause := min(timeout/8, longestRepeat)
+	if e.unsigned {
+		return pause, nil
+	}
+	doubt := e.wantState || e.cancelSent || now.Sub(e.lastHeard) > timeout/3 || e.order.gapAge(now) > reorderWindow
+	if doubt && now.Sub(e.lastSent) >= min(pause, firstRepeat) {
+		method := a2a.SubscribeToTask
+		if e.cancelSent {
+			method = a2a.CancelTask
+		}
+		e.followUp(ctx, method, e.instance)
+	}
+	if doubt || e.order.gapAge(now) > 0 {
+		return min(pause, reorderWindow/2), nil
+	}
+	return pause, nil
+}
+
+// followUp keeps the reply key, so the answer comes in the same sequence.
+func (e *Exchange) followUp(ctx context.Context, method a2a.Method, instance trustcard.Instance) {
+	e.send(ctx, a2a.Request{Method: method}, instance)
+}
+
+// send only notes a fault, since whatever called it will call it again.
+func (e *Exchange) send(ctx context.Context, request a2a.Request, instance trustcard.Instance) {
+	m, err := e.sign(request, instance)
+	if err != nil {
+		e.fault, e.lastSent = err, time.Now()
+		return
+	}
+	_ = e.publish(ctx, m)
+}
+
+func (e *Exchange) publish(ctx context.Context, m broker.Message) error {
+	e.lastSent = time.Now()
+	err := e.client.member.Conn().Publish(ctx, m)
+	if err != nil {
+		e.fault = err
+	}
+	return err
+}
+
+func (e *Exchange) fail(reason, format string, args ...any) *Failure {
+	detail := fmt.Sprintf(format, args...)
+	if e.fault != nil {
+		detail += "; the last fault: " + e.fault.Error()
+	}
+	return &Failure{Agent: e.call.Agent.ID(), Reason: reason, detail: detail}
+}
+
+// giveUp tells an agent that may still be working that nobody is listening.
+func (e *Exchange) giveUp(ctx context.Context, failure *Failure) {
+	if failure.Refusal == nil && failure.Reason != taskwire.ReasonNotAllowed {
+		e.followUp(ctx, a2a.CancelTask, e.instance)
+	}
+	e.Close()
+}
+
+// Instance is the replica that holds the task, once it has answered.
+func (e *Exchange) Instance() trustcard.Instance { return e.instance }
+
+// Cancel asks the agent to cancel the task. Wait then returns how it ended.
+func (e *Exchange) Cancel() { e.inbox.raise(&e.inbox.cancelled) }
+
+// Abandon cancels the task in the background, for a caller that has left Wait.
+func (e *Exchange) Abandon() {
+	e.Cancel()
+	started := e.client.group.Go(func(ctx context.Context) {
+		ctx, cancel := context.WithTimeout(ctx, e.client.cfg.AckTimeout)
+		defer cancel()
+		defer e.Close()
+		_, _ = e.Wait(ctx, nil) // Nobody is left to tell.
+	})
+	if !started {
+		e.Close()
+	}
+}
+
+// Close stops listening, and leaves the task as it is.
+func (e *Exchange) Close() { e.client.remove(e) }
