@@ -18,7 +18,8 @@ import (
 type Call struct {
 	Agent string
 	// Message starts a sub-task or, with the TaskID of one of
-	// [Task.WaitingSubTasks], answers it.
+	// [Task.WaitingSubTasks], answers it. Under a base-form token they all have
+	// one id, and the answer goes to the agent's first.
 	Message a2a.Message
 	// Scopes narrows what the sub-agent sees the user hold, and must cover what
 	// that agent requires. Nil passes on all; an empty list passes on none.
@@ -35,8 +36,7 @@ type Result struct {
 	// Receipt is the sub-agent's signature over its answer, already verified.
 	Receipt string
 
-	client *caller.Client
-	again  caller.Call // how to reach the sub-task
+	sub subTask
 }
 
 // DelegationError reports a sub-task that did not complete.
@@ -70,9 +70,10 @@ func (t *Task) Call(ctx context.Context, call Call) (*Result, error) {
 	if err := context.Cause(ctx); err != nil {
 		return nil, err
 	}
-	client := t.record.server.mesh.calls
-	out, exchange, err := t.open(client, call)
-	if err != nil {
+	sub, answered, exchange, err := t.open(call)
+	if refusal, refused := errors.AsType[*identity.Refusal](err); refused {
+		return nil, &DelegationError{Agent: call.Agent, Reason: string(refusal.Reason), text: fmt.Sprintf("delegate to %s: %v", call.Agent, err)}
+	} else if err != nil {
 		return nil, fmt.Errorf("delegate to %s: %w", call.Agent, err)
 	}
 	over := false
@@ -84,45 +85,65 @@ func (t *Task) Call(ctx context.Context, call Call) (*Result, error) {
 	turn, err := exchange.Wait(ctx, call.OnEvent)
 	failure, failed := errors.AsType[*caller.Failure](err)
 	if over = failed || err == nil; failed {
+		if answered != nil && failure.Refusal != nil && failure.Refusal.Code != a2a.CodeTaskNotFound {
+			_, _ = t.conclude(answered) // It did not take the answer, so it waits still.
+		}
 		return nil, &DelegationError{Agent: call.Agent, Reason: failure.Reason, text: failure.Error()}
 	} else if err != nil {
 		return nil, err
 	}
-	out.Instance, out.Known, out.Request = turn.Instance, turn.Task.Clone(), a2a.Request{}
-	return t.conclude(&Result{Task: turn.Task, Agent: call.Agent, Receipt: turn.Receipt, client: client, again: out})
+	sub.call.Instance, sub.call.Known = turn.Instance, turn.Task.Clone()
+	sub.call.Request = a2a.Request{Metadata: taskwire.With(nil, taskwire.KeyFollows, sub.call.Request.Message.ID)}
+	return t.conclude(&Result{Task: turn.Task, Agent: call.Agent, Receipt: turn.Receipt, sub: sub})
 }
 
-func (t *Task) open(client *caller.Client, call Call) (out caller.Call, exchange *caller.Exchange, err error) {
-	if out.Agent, err = trustcard.NewComponent(trustcard.Agent, call.Agent); err != nil {
-		return out, nil, err
+// subTask is how to reach a sub-task.
+type subTask struct {
+	mesh   *Mesh
+	call   caller.Call
+	scopes []string
+}
+
+// open signs the call under the token of a request.
+func (s subTask) open(from *identity.Request) (*caller.Exchange, error) {
+	s.call.Sign = func(out identity.Outgoing) (identity.Signed, error) {
+		return s.mesh.member.SignHop(from, s.scopes, out)
 	}
-	message := call.Message
+	return s.mesh.calls.Open(s.call)
+}
+
+// open also returns the waiting sub-task that the call answers, if any.
+func (t *Task) open(call Call) (sub subTask, answered *Result, exchange *caller.Exchange, err error) {
+	sub = subTask{mesh: t.record.server.mesh, scopes: slices.Clone(call.Scopes)}
+	out, message := &sub.call, call.Message
+	if out.Agent, err = trustcard.NewComponent(trustcard.Agent, call.Agent); err != nil {
+		return sub, nil, nil, err
+	}
 	if len(message.Parts) == 0 {
-		return out, nil, errors.New("the message has no parts")
+		return sub, nil, nil, errors.New("the message has no parts")
 	}
 	err = t.locked(func() error {
 		out.Task = t.request.NewSubTask()
-		waiting := slices.IndexFunc(t.record.waitingSubs, func(r *Result) bool { return r.Agent == call.Agent && r.again.Task.String() == message.TaskID })
+		waiting := slices.IndexFunc(t.record.waitingSubs, func(r *Result) bool { return r.Agent == call.Agent && r.sub.call.Task.String() == message.TaskID })
 		if waiting >= 0 {
-			out = t.record.waitingSubs[waiting].again
+			answered = t.record.waitingSubs[waiting]
+			*out = answered.sub.call
 			out.Known = out.Known.Clone()
 			out.Known.Status, message.ContextID = a2a.Status{State: a2a.StateSubmitted}, out.Known.ContextID
 		} else if message.TaskID != "" {
 			return fmt.Errorf("the sub-task %.130q is not waiting for input", message.TaskID)
 		}
 		message.ID, message.Role, message.ContextID = cmp.Or(message.ID, taskwire.NewID()), a2a.RoleUser, cmp.Or(message.ContextID, t.ContextKey())
-		out.Request = a2a.Request{Method: a2a.SendMessage, Message: message}
+		out.Request.Method, out.Request.Message = a2a.SendMessage, message
 		if call.OnEvent != nil {
 			out.Request.Method = a2a.SendStreamingMessage
 		}
-		member, from, scopes := t.record.server.member, t.request.Request, slices.Clone(call.Scopes)
-		out.Sign = func(o identity.Outgoing) (identity.Signed, error) { return member.SignHop(from, scopes, o) }
-		if exchange, err = client.Open(out); err == nil && waiting >= 0 {
+		if exchange, err = sub.open(t.request.Request); err == nil && waiting >= 0 {
 			t.record.waitingSubs = slices.Delete(t.record.waitingSubs, waiting, waiting+1)
 		}
 		return err
 	})
-	return out, exchange, err
+	return sub, answered, exchange, err
 }
 
 // conclude keeps a waiting sub-task, to be answered or cancelled with this task.
@@ -145,7 +166,7 @@ func (t *Task) conclude(result *Result) (*Result, error) {
 		return nil
 	})
 	if err != nil {
-		result.abandon()
+		result.abandon(t.request.Request)
 		return nil, err
 	}
 	return result, nil
@@ -160,10 +181,10 @@ func (t *Task) WaitingSubTasks() []*Result {
 }
 
 // abandon cancels a waiting sub-task. If that fails, it lapses where it is.
-func (r *Result) abandon() {
-	call := r.again
-	call.Request = a2a.Request{Method: a2a.CancelTask}
-	if exchange, err := r.client.Open(call); err == nil {
+func (r *Result) abandon(from *identity.Request) {
+	sub := r.sub
+	sub.call.Request.Method = a2a.CancelTask
+	if exchange, err := sub.open(from); err == nil {
 		exchange.Abandon()
 	}
 }

@@ -13,7 +13,6 @@ import (
 	"fmt"
 	"slices"
 	"sync"
-	"sync/atomic"
 	"time"
 
 	"go.uber.org/zap"
@@ -75,7 +74,6 @@ type Mesh struct {
 	member    *identity.Member
 	calls     *caller.Client
 	directory *discovery.Directory
-	card      atomic.Pointer[a2a.AgentCard]
 
 	mu     sync.Mutex
 	server *server
@@ -108,9 +106,7 @@ func Connect(ctx context.Context, conn broker.Conn, cfg Config) (*Mesh, error) {
 		member.Close()
 		return nil, err
 	}
-	m := &Mesh{cfg: cfg, member: member, calls: calls, directory: discovery.NewDirectory(member, unsigned)}
-	m.card.Store(&cfg.Card)
-	return m, nil
+	return &Mesh{cfg: cfg, member: member, calls: calls, directory: discovery.NewDirectory(member, unsigned)}, nil
 }
 
 // Serve is [Mesh.Start], then [Mesh.Close] when ctx ends. It returns nil after
@@ -146,7 +142,7 @@ func (m *Mesh) Start(ctx context.Context, handler Handler) error {
 }
 
 func (m *Mesh) announce(ctx context.Context) error {
-	card := *m.card.Load()
+	card := m.cfg.Card
 	card.Name, card.Version, card.Streaming = cmp.Or(card.Name, m.cfg.ID), cmp.Or(card.Version, "1.0.0"), true
 	if err := discovery.Announce(ctx, m.member, card); !errors.Is(err, broker.ErrDisconnected) {
 		return err

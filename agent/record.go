@@ -35,6 +35,8 @@ type record struct {
 	streams      []*stream
 	turn         *Task // nil between turns
 	waitingSubs  []*Result
+	// latest is the user's newest request, whose token lasts longest.
+	latest *identity.Request
 }
 
 func newRecord(s *server, req request) *record {
@@ -52,6 +54,7 @@ func (r *record) begin(req request) {
 	ctx, stop := context.WithCancelCause(context.WithoutCancel(r.server.group.Context()))
 	task := &Task{record: r, request: req, ctx: ctx, stop: stop, history: slices.Clip(r.history), number: len(r.messages) + 1}
 	r.turn, r.streams, r.messages[req.rpc.Message.ID] = task, nil, true
+	r.latest = req.Request
 	r.remember(req.rpc.Message)
 	r.state.Status = a2a.Status{State: a2a.StateWorking, Time: member.Now()}
 	r.attach(req)
@@ -75,9 +78,9 @@ func (r *record) settle(status a2a.Status, reason string) {
 	}
 	if status.State.Ended() {
 		for _, sub := range r.waitingSubs {
-			sub.abandon()
+			sub.abandon(r.latest)
 		}
-		r.history, r.historyBytes, r.waitingSubs = nil, 0, nil
+		r.history, r.historyBytes, r.waitingSubs, r.latest = nil, 0, nil, nil
 	} else if status.Message != nil {
 		r.remember(*r.state.Status.Message)
 	}
@@ -113,6 +116,9 @@ func (r *record) cancel(req request) *a2a.Error {
 	}
 	if state.Waiting() { // Those who followed the last turn have had its final reply.
 		r.streams = slices.DeleteFunc(r.streams, func(s *stream) bool { return !s.path.Same(req.Replies()) })
+	}
+	if req.userKey() == r.user {
+		r.latest = req.Request
 	}
 	r.join(req)
 	r.settle(a2a.Status{State: a2a.StateCanceled}, "")

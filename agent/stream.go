@@ -58,7 +58,7 @@ func (r *record) join(req request) *stream {
 func (r *record) attach(req request) { r.sendState(r.join(req), r.state.Status.State.Settled()) }
 
 // sendState sends the whole task or, if that does not fit in a message, the
-// digest of its artifacts.
+// digest of its artifacts. A caller that takes no chunks is told what it lacks.
 func (r *record) sendState(to *stream, final bool) {
 	if !to.path.Wants(final) {
 		return
@@ -67,7 +67,12 @@ func (r *record) sendState(to *stream, final bool) {
 	body, err := to.marshal(a2a.Event{Task: &task})
 	if err != nil || len(body) > r.room()+replyMargin/2 {
 		task.Artifacts, task.Metadata = nil, taskwire.With(task.Metadata, taskwire.KeyDigest, taskwire.Digest(task.Artifacts))
-		body, err = to.marshal(a2a.Event{Task: &task})
+		response := a2a.Response{ID: to.id, Event: a2a.Event{Task: &task}}
+		if !to.path.Wants(false) {
+			response.Error = a2a.NewError(a2a.CodeServer,
+				"The result does not fit in one message: name an a2aStatusTopic to get it in chunks", taskwire.ReasonIncomplete, task.ID)
+		}
+		body, err = response.Marshal(to.version, to.method)
 	}
 	if err != nil {
 		r.server.member.Logger().Error("could not write a reply", zap.String("task_id", task.ID), zap.Error(err))

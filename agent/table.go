@@ -39,12 +39,25 @@ func (r request) key() taskKey {
 
 func (r request) userKey() userKey { return userKey{r.User().IdP(), r.User().ID()} }
 
+// baseForm reports whether other tasks of this user and caller may have the same id.
+func (r request) baseForm() bool { return r.User().Verified() && !r.Bound() }
+
 // scoped makes ids that the caller chose unique to this user and caller.
 func (r request) scoped(ids ...string) string {
 	return jws.Digest(fmt.Appendf(nil, "%q %q %q %q", r.User().IdP(), r.User().ID(), r.key().caller, ids))
 }
 
 func (r request) idempotencyKey() string { return r.scoped(r.Task().String(), r.rpc.Message.ID) }
+
+// rulesOut reports whether the request names another delegation than rec. It
+// needs the table's lock.
+func (r request) rulesOut(rec *record) bool {
+	if !r.baseForm() {
+		return false
+	}
+	follows := taskwire.Get[string](r.rpc.Metadata, taskwire.KeyFollows)
+	return follows != "" && follows != rec.place.lastMessage
+}
 
 // table holds a replica's tasks, and bounds them. A record's lock may be held
 // while taking the table's, never the other way round.
@@ -99,6 +112,7 @@ func (t *table) find(req request) *record {
 		switch own := rec.user == req.userKey(); {
 		case own && rec.place.lastPath.Same(req.Replies()):
 			return rec
+		case req.rulesOut(rec):
 		case own, found == nil && req.key().caller == allGateways:
 			found = rec
 		}
@@ -132,14 +146,13 @@ func (t *table) lockFor(req request, s *server) (rec *record, created bool, faul
 // has the token's task id, so there a new message is a new task unless it names
 // the task and one is waiting for it.
 func (t *table) owner(req request) *record {
-	baseForm := req.User().Verified() && !req.Bound()
 	var waiting *record
 	for _, rec := range t.byKey[req.key()] {
 		switch {
 		case rec.user != req.userKey():
-		case !baseForm, rec.place.lastMessage == req.rpc.Message.ID:
+		case !req.baseForm(), rec.place.lastMessage == req.rpc.Message.ID:
 			return rec
-		case rec.place.shelf == &t.waiting && req.rpc.Message.TaskID != "":
+		case rec.place.shelf == &t.waiting && req.rpc.Message.TaskID != "" && !req.rulesOut(rec):
 			waiting = rec
 		}
 	}

@@ -27,8 +27,8 @@ type Exchange struct {
 	instance trustcard.Instance
 	acked    bool
 	retries  int
-	strays   map[trustcard.Instance]bool
-	fault    error // the latest thing that went wrong without ending the turn
+	strays   map[trustcard.Instance]time.Time // when each was last cancelled
+	fault    error                            // the latest thing that went wrong without ending the turn
 
 	started, lastHeard, lastSent time.Time
 	lastLive                     time.Time // as lastHeard, or when we last lacked the broker
@@ -70,7 +70,7 @@ func (e *Exchange) sign(request a2a.Request, instance trustcard.Instance) (broke
 		return broker.Message{}, fmt.Errorf("write the request: %w", err)
 	}
 	signed, err := e.call.Sign(identity.Outgoing{To: e.call.Agent, Instance: instance, Task: e.call.Task, ReplyKey: e.key, Body: body})
-	if !e.acked { // Later messages join a stream that one of these began.
+	if err == nil && !e.acked { // Later messages join a stream that one of these began.
 		e.sent[signed.ID] = true
 	}
 	return signed.Message, err
@@ -90,6 +90,9 @@ func (e *Exchange) Wait(ctx context.Context, onEvent func(a2a.Event) error) (Res
 			if err := onEvent(e.events[0]); err != nil {
 				return Result{}, err
 			}
+		}
+		if e.result != nil && e.state.Status.State.Waiting() && e.inbox.cancelled.Load() && e.call.Request.Method != a2a.GetTask {
+			e.result = nil // A question that crossed the cancel does not end the task.
 		}
 		if e.result != nil {
 			e.Close()
@@ -189,7 +192,11 @@ func (e *Exchange) watch(ctx context.Context, now time.Time) (time.Duration, *Fa
 
 // followUp keeps the reply key, so the answer comes in the same sequence.
 func (e *Exchange) followUp(ctx context.Context, method a2a.Method, instance trustcard.Instance) {
-	e.send(ctx, a2a.Request{Method: method}, instance)
+	request := a2a.Request{Method: method, Metadata: e.call.Request.Metadata}
+	if id := e.call.Request.Message.ID; id != "" {
+		request.Metadata = taskwire.With(nil, taskwire.KeyFollows, id)
+	}
+	e.send(ctx, request, instance)
 }
 
 // send only notes a fault, since whatever called it will call it again.
@@ -219,9 +226,10 @@ func (e *Exchange) fail(reason, format string, args ...any) *Failure {
 	return &Failure{Agent: e.call.Agent.ID(), Reason: reason, detail: detail}
 }
 
-// giveUp tells an agent that may still be working that nobody is listening.
+// giveUp tells an agent that may still be working that nobody is listening. One
+// who only looks at a task must not end it.
 func (e *Exchange) giveUp(ctx context.Context, failure *Failure) {
-	if failure.Refusal == nil && failure.Reason != taskwire.ReasonNotAllowed {
+	if e.call.Request.Method.Sends() && failure.Refusal == nil && failure.Reason != taskwire.ReasonNotAllowed {
 		e.followUp(ctx, a2a.CancelTask, e.instance)
 	}
 	e.Close()
@@ -235,6 +243,10 @@ func (e *Exchange) Cancel() { e.inbox.raise(&e.inbox.cancelled) }
 
 // Abandon cancels the task in the background, for a caller that has left Wait.
 func (e *Exchange) Abandon() {
+	if e.started.IsZero() && e.call.Known == nil && e.call.Request.Method.Sends() {
+		e.Close() // Nothing was sent, so there is no task.
+		return
+	}
 	e.Cancel()
 	started := e.client.group.Go(func(ctx context.Context) {
 		ctx, cancel := context.WithTimeout(ctx, e.client.cfg.AckTimeout)

@@ -25,10 +25,16 @@ type order struct {
 }
 
 // add drops repeats. When too much is waiting it drops all that, for which the
-// next snapshot makes up.
+// next snapshot makes up. A final reply has a receipt, so nothing that has only
+// a MAC can keep it out by taking its number.
 func (o *order) add(r reply, now time.Time) {
-	if _, held := o.early[r.Seq]; held || r.Seq < o.next {
+	if r.final {
+		r.Seq = max(r.Seq, o.next)
+	}
+	if other, held := o.early[r.Seq]; r.Seq < o.next || held && (other.final || !r.final) {
 		return
+	} else if held {
+		o.bytes -= other.size()
 	}
 	if o.bytes+r.size() > maxQueuedBytes {
 		o.early, o.bytes = nil, 0

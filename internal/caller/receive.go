@@ -18,8 +18,8 @@ func (e *Exchange) receive(ctx context.Context, a arrival, now time.Time) *Failu
 	if err == nil && a.final && !e.unsigned {
 		err = e.checkReceipt(a, response.Error != nil)
 	}
-	if err == nil && response.Error != nil && !a.final && !e.unsigned {
-		err = errors.New("an error came on the status topic, where it has no receipt")
+	if err == nil && !a.final && !e.unsigned && endsTurn(response) {
+		err = errors.New("an error or a final state came on the status topic, where no receipt is checked")
 	}
 	switch {
 	case err != nil:
@@ -37,12 +37,16 @@ func (e *Exchange) receive(ctx context.Context, a arrival, now time.Time) *Failu
 	case !e.acked && e.instance == (trustcard.Instance{}):
 		e.instance = a.Instance
 	case a.Instance != e.instance:
-		e.stopStray(ctx, a)
+		e.stopStray(ctx, a, now)
 		return nil
 	}
 	e.acked, e.lastHeard, e.lastLive = true, now, now
 	e.order.add(reply{a, response.Event}, now)
 	return e.drain(now)
+}
+
+func endsTurn(r a2a.Response) bool {
+	return r.Error != nil || r.Task != nil && r.Task.Status.State.Settled() || r.Status != nil && r.Status.Status.State.Settled()
 }
 
 func (e *Exchange) checkReceipt(a arrival, refusal bool) error {
@@ -86,14 +90,16 @@ func (e *Exchange) refused(refusal *a2a.Error) *Failure {
 }
 
 // stopStray cancels the copy of the task that a repeat started on another replica.
-func (e *Exchange) stopStray(ctx context.Context, a arrival) {
-	if a.final || e.strays[a.Instance] || len(e.strays) >= maxStrays || a.Instance == (trustcard.Instance{}) {
+// The cancel may be lost too, so it goes again while the copy is heard from.
+func (e *Exchange) stopStray(ctx context.Context, a arrival, now time.Time) {
+	last, known := e.strays[a.Instance]
+	if a.final || now.Sub(last) < firstRepeat || !known && len(e.strays) >= maxStrays || a.Instance == (trustcard.Instance{}) {
 		return
 	}
 	if e.strays == nil {
-		e.strays = map[trustcard.Instance]bool{}
+		e.strays = map[trustcard.Instance]time.Time{}
 	}
-	e.strays[a.Instance] = true
+	e.strays[a.Instance] = now
 	e.followUp(ctx, a2a.CancelTask, a.Instance)
 }
 
@@ -130,6 +136,11 @@ func digestOf(task *a2a.Task) string {
 	return taskwire.Get[string](task.Metadata, taskwire.KeyDigest)
 }
 
+func (e *Exchange) lacksChunks(task *a2a.Task) bool {
+	digest := digestOf(task)
+	return digest != "" && digest != taskwire.Digest(e.state.Artifacts)
+}
+
 // apply turns every reply into a later snapshot or an update of our own task.
 func (e *Exchange) apply(r reply) *Failure {
 	later := &a2a.Task{Status: e.state.Status}
@@ -147,17 +158,18 @@ func (e *Exchange) apply(r reply) *Failure {
 	default:
 		later, e.wantState = event.Task, false
 		e.state.ContextID = cmp.Or(e.state.ContextID, later.ContextID)
-		if digest := digestOf(later); digest != "" && digest != taskwire.Digest(e.state.Artifacts) {
+		// Whoever cancels is owed the state, and may never have seen the chunks.
+		if e.lacksChunks(later) && e.call.Request.Method != a2a.CancelTask {
 			return e.fail(taskwire.ReasonIncomplete, "sent a result too large to fetch again, and part of it was lost: send the task anew")
 		}
 	}
 	switch settled := later.Status.State.Settled(); {
-	case r.final && !settled && !e.unsigned:
+	case r.final && (settled || e.call.Request.Method == a2a.GetTask):
+		e.result = &Result{Task: e.state, Instance: e.instance, Receipt: r.Receipt}
+	case r.final && !e.unsigned:
 		return e.fail(taskwire.ReasonIncomplete, "ended its turn with the task still %s", later.Status.State)
 	case !r.final && settled: // Only a reply with a receipt may end the turn.
 		later.Status = e.state.Status
-	case r.final && settled:
-		e.result = &Result{Task: e.state, Instance: e.instance, Receipt: r.Receipt}
 	}
 	for _, event := range e.state.Catchup(later) {
 		e.emit(event)
@@ -174,8 +186,12 @@ func (e *Exchange) apply(r reply) *Failure {
 // adoptFinal makes the result exactly what the receipt covers.
 func (e *Exchange) adoptFinal(final *a2a.Task) {
 	e.state.Status, e.state.Metadata = final.Status, final.Metadata
-	delete(e.state.Metadata, taskwire.KeyDigest)
-	if len(final.Artifacts) > 0 {
+	switch {
+	case e.lacksChunks(final):
+		e.state.Artifacts = nil
+	case digestOf(final) != "":
+		delete(e.state.Metadata, taskwire.KeyDigest)
+	case len(final.Artifacts) > 0 || !e.unsigned:
 		e.state.Artifacts = final.Artifacts
 	}
 }

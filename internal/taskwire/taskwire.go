@@ -24,6 +24,10 @@ const (
 	KeyReason = "trustmesh/reason"
 )
 
+// KeyFollows, in a request's metadata, is the id of the task's latest message.
+// It tells apart the delegations that share a base-form token's task id.
+const KeyFollows = "trustmesh/follows"
+
 // Reasons beyond those of package identity.
 const (
 	ReasonFull        = "agent_full"
