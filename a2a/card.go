@@ -149,10 +149,13 @@ func ParseAgentCard(body []byte) (AgentCard, error) {
 	if len(w.Interfaces) == 0 {
 		w.Interfaces = append([]wireInterface{{URL: w.URL, Transport: cmp.Or(w.Transport, jsonRPCBinding)}}, w.Additional...)
 	}
+	seen := map[Endpoint]bool{}
 	for _, i := range w.Interfaces {
 		version, ok := ParseVersion(i.Version)
-		if ok && i.URL != "" && strings.EqualFold(cmp.Or(i.Binding, i.Transport), jsonRPCBinding) {
-			c.Endpoints = append(c.Endpoints, Endpoint{i.URL, version})
+		e := Endpoint{i.URL, version}
+		// A 0.3 card should list its main URL among the additional ones too.
+		if ok && i.URL != "" && !seen[e] && strings.EqualFold(cmp.Or(i.Binding, i.Transport), jsonRPCBinding) {
+			c.Endpoints, seen[e] = append(c.Endpoints, e), true
 		}
 	}
 	return c, nil

@@ -47,7 +47,7 @@ func (t *Task) Catchup(later *Task) []Event {
 		update := &ArtifactUpdate{TaskID: t.ID, ContextID: t.ContextID, Artifact: a, LastChunk: later.Status.State.Settled()}
 		if i := t.artifact(a.ID); i >= 0 {
 			had := t.Artifacts[i].Parts
-			if len(had) <= len(a.Parts) && slices.EqualFunc(had, a.Parts[:len(had)], sameContent) {
+			if a.extends(t.Artifacts[i]) {
 				if len(had) == len(a.Parts) {
 					continue
 				}
@@ -78,6 +78,16 @@ func (m *Message) id() string {
 	return m.ID
 }
 
-func sameContent(a, b Part) bool {
-	return a.Kind == b.Kind && a.Text == b.Text && a.URL == b.URL && bytes.Equal(a.Bytes, b.Bytes) && bytes.Equal(a.Data, b.Data)
+// extends reports whether appending parts is enough to turn earlier into a.
+func (a Artifact) extends(earlier Artifact) bool {
+	return a.Name == earlier.Name && a.Description == earlier.Description && slices.Equal(a.Extensions, earlier.Extensions) &&
+		a.Metadata.equal(earlier.Metadata) &&
+		len(earlier.Parts) <= len(a.Parts) && slices.EqualFunc(earlier.Parts, a.Parts[:len(earlier.Parts)], Part.equal)
 }
+
+func (p Part) equal(q Part) bool {
+	return p.Kind == q.Kind && p.Text == q.Text && p.URL == q.URL && bytes.Equal(p.Bytes, q.Bytes) && bytes.Equal(p.Data, q.Data) &&
+		p.Filename == q.Filename && p.MediaType == q.MediaType && p.Metadata.equal(q.Metadata)
+}
+
+func (m Metadata) equal(other Metadata) bool { return maps.EqualFunc(m, other, slices.Equal) }

@@ -137,7 +137,10 @@ func ParseRequest(body []byte) (Request, *Error) {
 	if err := strictjson.Unmarshal(body, &w); errors.Is(err, strictjson.ErrSyntax) {
 		return r, &Error{Code: CodeParse, Message: "Parse error: " + err.Error()}
 	} else if err != nil {
-		r.ID, _ = parseID(w.ID)
+		// Reading stopped at the fault, which may have come before the id.
+		var members map[string]json.RawMessage
+		_ = strictjson.Unmarshal(body, &members)
+		r.ID, _ = parseID(members["id"])
 		return r, &Error{Code: CodeInvalidRequest, Message: "Invalid request: " + err.Error()}
 	}
 	var ok bool

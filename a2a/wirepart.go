@@ -1,6 +1,7 @@
 package a2a
 
 import (
+	"bytes"
 	"cmp"
 	"encoding/base64"
 	"encoding/json"
@@ -15,6 +16,8 @@ import (
 // wrappedData marks a 0.3 data part whose real value is under "value", since
 // 0.3 allows only objects. The official SDKs use the same mark.
 const wrappedData = "data_part_compat"
+
+var errOneContent = errors.New("a part must hold exactly one of text, file bytes, a file URL or data")
 
 // Each wire type holds the fields of both versions.
 type wirePart struct {
@@ -67,10 +70,14 @@ func (p Part) wire(v Version) wirePart {
 		w.Raw, w.URL = nil, nil
 	case DataPart:
 		w.Kind = "data"
-		if !strings.HasPrefix(strings.TrimSpace(string(w.Data)), "{") {
-			w.Data = json.RawMessage(`{"value":` + string(w.Data) + `}`)
-			w.Metadata = Metadata{wrappedData: json.RawMessage("true")}
+		if bytes.HasPrefix(bytes.TrimSpace(w.Data), []byte("{")) {
+			break
+		}
+		// Data that is not JSON stays as it is, and fails when the part is written.
+		if wrapped, err := strictjson.Marshal(wireWrapper{w.Data}); err == nil {
+			w.Data, w.Metadata = wrapped, Metadata{}
 			maps.Copy(w.Metadata, p.Metadata)
+			w.Metadata[wrappedData] = json.RawMessage("true")
 		}
 	}
 	return w
@@ -79,6 +86,9 @@ func (p Part) wire(v Version) wirePart {
 func (w wirePart) model() (Part, error) {
 	p := Part{Filename: w.Filename, MediaType: w.MediaType, Metadata: w.Metadata}
 	if w.File != nil {
+		if w.Raw != nil || w.URL != nil {
+			return p, errOneContent
+		}
 		w.Raw, w.URL = w.File.Bytes, w.File.URI
 		p.Filename, p.MediaType = w.File.Name, w.File.MimeType
 	}
@@ -102,7 +112,7 @@ func (w wirePart) model() (Part, error) {
 		p.unwrap()
 	}
 	if contents != 1 {
-		return p, errors.New("a part must hold exactly one of text, file bytes, a file URL or data")
+		return p, errOneContent
 	}
 	if cmp.Or(w.Kind, kind) != kind {
 		return p, fmt.Errorf("a part of kind %.20q holds %s", w.Kind, kind)

@@ -5,6 +5,7 @@ package strictjson
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
 	"fmt"
 
@@ -31,6 +32,10 @@ func Unmarshal[T any](data []byte, out *T) error {
 	err := json.Unmarshal(data, out)
 	if err == nil {
 		return nil
+	}
+	if _, ok := errors.AsType[*json.SemanticError](err); ok {
+		// Reading stopped there, and what follows may not be JSON at all.
+		err = cmp.Or(json.Unmarshal(data, new(jsontext.Value)), err)
 	}
 	if syntax, ok := errors.AsType[*jsontext.SyntacticError](err); ok {
 		if errors.Is(err, jsontext.ErrDuplicateName) {
