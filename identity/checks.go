@@ -269,8 +269,8 @@ func (c *check) replyPath() *Refusal {
 		return &Refusal{Reason: Malformed, cause: err}
 	}
 	for _, topic := range named {
-		if signer := len(c.links) - 1; c.bound() && (topic.Caller != c.signer(signer) || topic.Task != c.task) {
-			return refuse(MessageMismatch, "a reply topic is not that of %s for the task %s", c.signer(signer), c.task)
+		if signer := len(c.links) - 1; c.bound() && (topic.Caller != c.signer(signer) || topic.Task.String() != *c.last().TaskID) {
+			return refuse(MessageMismatch, "a reply topic is not that of %s for the task %.130q", c.signer(signer), *c.last().TaskID)
 		}
 		c.caller = topic.Caller
 	}

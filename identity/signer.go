@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"strings"
+	"unicode/utf8"
 
 	"github.com/trustmesh/trustmesh/broker"
 	"github.com/trustmesh/trustmesh/internal/jws"
@@ -58,6 +59,10 @@ func (s *Signer) SignUser(user Claims, out Outgoing) (Signed, error) {
 	}
 	if user.Subject == "" {
 		return Signed{}, errors.New("sign a user: the user has no id")
+	}
+	// JSON would replace the bad bytes, and so could make one user out of two.
+	if !utf8.ValidString(user.Subject) || !utf8.ValidString(user.IdP) {
+		return Signed{}, errors.New("sign a user: the user's id or identity provider is not valid UTF-8")
 	}
 	m, err := s.address(user.Subject, out)
 	if err != nil || s.cfg.Settings.Disabled {
