@@ -1,0 +1,39 @@
+GOLANGCI_LINT_VERSION := v2.15.0
+GOLANGCI_LINT := bin/golangci-lint-$(GOLANGCI_LINT_VERSION)
+FUZZTIME ?= 20s
+
+.PHONY: build demo test deps typecheck lint bench fuzz
+
+build:
+	CGO_ENABLED=0 go build -o bin/trustmesh ./cmd/trustmesh
+
+demo:
+	go run ./cmd/trustmesh demo
+
+test: deps
+	go test -race -timeout 30m ./...
+
+deps:
+	@sh testenv/install-deps.sh
+
+typecheck:
+	CGO_ENABLED=0 go build ./...
+	go vet ./...
+
+lint: $(GOLANGCI_LINT)
+	$(GOLANGCI_LINT) run --allow-parallel-runners ./...
+
+$(GOLANGCI_LINT):
+	GOBIN="$(CURDIR)/bin" go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(GOLANGCI_LINT_VERSION)
+	mv bin/golangci-lint $@
+
+bench:
+	go test -run '^$$' -bench . -benchmem ./identity
+
+# Go runs one fuzz target at a time. `make test` runs only their seeds.
+fuzz:
+	@set -e; for package in $$(go list ./...); do \
+		for target in $$(go test -list '^Fuzz' $$package | grep '^Fuzz'); do \
+			go test -run '^$$' -fuzz "^$$target\$$" -fuzztime $(FUZZTIME) $$package; \
+		done; \
+	done

@@ -1,0 +1,152 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"net/http"
+	"net/url"
+	"os"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/trustmesh/trustmesh/a2a"
+	"github.com/trustmesh/trustmesh/broker"
+	"github.com/trustmesh/trustmesh/internal/a2ahttp"
+	"github.com/trustmesh/trustmesh/internal/printable"
+	"github.com/trustmesh/trustmesh/internal/textfile"
+)
+
+type sendFlags struct {
+	gateway, agent string
+	stream, asJSON bool
+}
+
+func sendCommand() *cobra.Command {
+	var flags sendFlags
+	cmd := &cobra.Command{
+		Use: "send --gateway URL --agent ID TEXT", Short: "Send a task and print the result's text", Args: cobra.MinimumNArgs(1),
+		Long: "Send a task and print the result's text. A TEXT of - is read from standard input.\n" +
+			"The credential comes from TRUSTMESH_API_KEY.",
+		Example: "  export TRUSTMESH_API_KEY=$(cat .trustmesh/admin-api-key)\n" +
+			"  trustmesh send --gateway http://127.0.0.1:8080 --agent echo \"hello\"",
+		RunE: func(cmd *cobra.Command, args []string) (err error) {
+			text := strings.Join(args, " ")
+			if text == "-" {
+				if text, err = textfile.ReadFrom(os.Stdin, "standard input", broker.MaxMessageBytes); err != nil {
+					return usageError{err}
+				}
+			}
+			return flags.send(cmd.Context(), text)
+		},
+	}
+	cmd.Flags().StringVar(&flags.gateway, "gateway", "http://127.0.0.1:8080", "the gateway's URL")
+	cmd.Flags().StringVar(&flags.agent, "agent", "", "the agent's id")
+	cmd.Flags().BoolVar(&flags.stream, "stream", false, "print the answer as it comes")
+	cmd.Flags().BoolVar(&flags.asJSON, "json", false, "print the whole task as A2A 1.0 JSON")
+	cobra.CheckErr(cmd.MarkFlagRequired("agent"))
+	return cmd
+}
+
+func (f sendFlags) client() (a2ahttp.Client, error) {
+	key := strings.TrimSpace(os.Getenv("TRUSTMESH_API_KEY"))
+	if key == "" {
+		return a2ahttp.Client{}, usagef("there is no credential: run `export TRUSTMESH_API_KEY=$(cat .trustmesh/admin-api-key)`")
+	}
+	if u, err := url.Parse(f.gateway); err != nil || u.Host == "" || u.Scheme != "http" && u.Scheme != "https" {
+		return a2ahttp.Client{}, usagef("--gateway must look like http://127.0.0.1:8080")
+	}
+	return a2ahttp.ForGateway(f.gateway, f.agent, key), nil
+}
+
+func (f sendFlags) send(ctx context.Context, text string) error {
+	client, err := f.client()
+	if err != nil {
+		return err
+	}
+	request := a2ahttp.NewSend(a2a.SendMessage, text)
+	if f.stream {
+		request.Method = a2a.SendStreamingMessage
+	}
+	var out answerPrinter
+	onEvent := out.print
+	if f.asJSON {
+		onEvent = nil
+	}
+	task, err := client.Task(ctx, request, onEvent)
+	if err = cmp.Or(err, out.endLine()); err != nil {
+		return withAdvice(err)
+	}
+	if f.asJSON {
+		if err := printTask(task); err != nil {
+			return err
+		}
+	}
+	switch state, remark := task.Status.State, task.Status.Message.Text(); {
+	case state == a2a.StateCompleted && out.artifact == "" && remark != "" && !f.asJSON:
+		return printText(remark + "\n")
+	case state == a2a.StateCompleted:
+		return nil
+	case !state.Settled():
+		return fmt.Errorf("the gateway stopped answering while the task %s was %s", task.ID, state)
+	default:
+		return fmt.Errorf("the task %s is %s: %s", task.ID, state, cmp.Or(remark, "no reason was given"))
+	}
+}
+
+func printTask(task *a2a.Task) error {
+	body, err := task.Marshal(a2a.V1)
+	if err != nil {
+		return err
+	}
+	return printText(string(body) + "\n")
+}
+
+// answerPrinter prints artifacts' text, and progress beside the logs.
+type answerPrinter struct {
+	artifact string
+	midLine  bool
+}
+
+func (p *answerPrinter) print(event a2a.Event) error {
+	if update := event.Status; update != nil && !update.Status.State.Settled() && update.Status.Message.Text() != "" {
+		fmt.Fprintln(os.Stderr, printable.Text(update.Status.Message.Text()))
+	}
+	if event.Artifact == nil || event.Artifact.Artifact.Text() == "" {
+		return nil
+	}
+	artifact := event.Artifact.Artifact
+	if artifact.ID != p.artifact || !event.Artifact.Append {
+		if err := p.endLine(); err != nil {
+			return err
+		}
+	}
+	text := artifact.Text()
+	p.artifact, p.midLine = artifact.ID, !strings.HasSuffix(text, "\n")
+	return printText(text)
+}
+
+func (p *answerPrinter) endLine() error {
+	if !p.midLine {
+		return nil
+	}
+	p.midLine = false
+	return printText("\n")
+}
+
+func withAdvice(err error) error {
+	if status, ok := errors.AsType[*a2ahttp.StatusError](err); ok {
+		switch status.Status {
+		case http.StatusUnauthorized:
+			return errors.New("auth failure (401): the gateway does not know the credential in TRUSTMESH_API_KEY")
+		case http.StatusForbidden:
+			return errors.New("access denied (403): the user of TRUSTMESH_API_KEY may not use this agent")
+		}
+	}
+	if _, network := errors.AsType[*url.Error](err); network && !errors.Is(err, context.Canceled) {
+		return fmt.Errorf("%w: check --gateway, and that `trustmesh up` is running", err)
+	}
+	return err
+}

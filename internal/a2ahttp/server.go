@@ -1,0 +1,139 @@
+// Package a2ahttp is A2A's JSON-RPC binding over HTTP and server-sent events,
+// for both ends of the connection.
+package a2ahttp
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"strings"
+	"time"
+
+	"github.com/trustmesh/trustmesh/a2a"
+)
+
+const (
+	versionHeader = "A2A-Version"
+	eventStream   = "text/event-stream"
+	jsonType      = "application/json"
+
+	readTimeout  = time.Minute
+	writeTimeout = 30 * time.Second
+)
+
+// BodyTooLargeError reports a request body past the limit.
+type BodyTooLargeError struct{ Limit int }
+
+func (e *BodyTooLargeError) Error() string {
+	return fmt.Sprintf("the request body is larger than the limit of %d bytes: send less, or pass a file by URL", e.Limit)
+}
+
+// ReadBody reads a request's body within a size and a time.
+func ReadBody(w http.ResponseWriter, r *http.Request, limit int) ([]byte, error) {
+	if r.ContentLength > int64(limit) {
+		return nil, &BodyTooLargeError{limit}
+	}
+	// Deadlines are best effort: not every ResponseWriter has them.
+	control := http.NewResponseController(w)
+	_ = control.SetReadDeadline(time.Now().Add(readTimeout))
+	body, err := io.ReadAll(http.MaxBytesReader(w, r.Body, int64(limit)))
+	if _, tooLarge := errors.AsType[*http.MaxBytesError](err); tooLarge {
+		return nil, &BodyTooLargeError{limit}
+	} else if err == nil {
+		_ = control.SetReadDeadline(time.Time{})
+	}
+	return body, err
+}
+
+// ParseRequest reads a JSON-RPC request in the version that r selects.
+func ParseRequest(r *http.Request, body []byte) (a2a.Request, *a2a.Error) {
+	request, fault := a2a.ParseRequest(body)
+	asked := cmp.Or(r.Header.Get(versionHeader), r.URL.Query().Get(versionHeader))
+	switch version, ok := a2a.ParseVersion(asked); {
+	case !ok:
+		fault = &a2a.Error{Code: a2a.CodeVersionNotSupported, Message: fmt.Sprintf("A2A version %.20q is not supported: use 1.0 or 0.3", asked)}
+	case request.Version != "" && request.Version != version:
+		fault = &a2a.Error{Code: a2a.CodeMethodNotFound, Message: fmt.Sprintf(
+			"Method not found in A2A %s: for this method, send the header %s: %s", version, versionHeader, request.Version)}
+	}
+	return request, fault
+}
+
+// WriteJSON sends a whole JSON response. A client that does not read it in time
+// is cut off.
+func WriteJSON(w http.ResponseWriter, status int, body []byte) error {
+	_ = http.NewResponseController(w).SetWriteDeadline(time.Now().Add(writeTimeout))
+	w.Header().Set("Content-Type", jsonType)
+	w.Header().Set("X-Content-Type-Options", "nosniff")
+	w.WriteHeader(status)
+	_, err := w.Write(append(body, '\n')) //nolint:gosec // It is JSON, and labelled so.
+	return err
+}
+
+// Responder answers one JSON-RPC request: with events if its method streams,
+// else with one document.
+type Responder struct {
+	w         http.ResponseWriter
+	request   a2a.Request
+	wantsSSE  bool
+	streaming bool
+}
+
+// NewResponder returns the responder for a request, even one that failed to parse.
+func NewResponder(w http.ResponseWriter, r *http.Request, request a2a.Request) *Responder {
+	return &Responder{w: w, request: request, wantsSSE: strings.Contains(r.Header.Get("Accept"), eventStream)}
+}
+
+// Streaming reports whether events have been sent, so that the status is fixed.
+func (r *Responder) Streaming() bool { return r.streaming }
+
+// Send writes one response.
+func (r *Responder) Send(response a2a.Response) error {
+	return r.write(http.StatusOK, response, r.request.Method.Streams())
+}
+
+// Fail writes an error. A client that asked for events gets it as one, since
+// some read nothing else.
+func (r *Responder) Fail(status int, fault *a2a.Error) {
+	asEvent := r.streaming || status == http.StatusOK && r.wantsSSE && r.request.Method.Streams()
+	_ = r.write(status, a2a.Response{Error: fault}, asEvent) // Nobody else can be told.
+}
+
+func (r *Responder) write(status int, response a2a.Response, asEvent bool) error {
+	response.ID = r.request.ID
+	body, err := response.Marshal(r.request.Version, r.request.Method)
+	if err != nil {
+		return err
+	}
+	if !asEvent {
+		return WriteJSON(r.w, status, body)
+	}
+	return r.writeEvent("data: %s\n\n", body) // Compact JSON has no line break.
+}
+
+// KeepAlive sends a comment, so that proxies leave a quiet stream open.
+func (r *Responder) KeepAlive() error {
+	if !r.streaming {
+		return nil
+	}
+	return r.writeEvent(":%s\n\n", nil)
+}
+
+func (r *Responder) writeEvent(format string, body []byte) error {
+	if !r.streaming {
+		r.streaming = true
+		r.w.Header().Set("Content-Type", eventStream)
+		r.w.Header().Set("Cache-Control", "no-store")
+		r.w.Header().Set("X-Accel-Buffering", "no")
+	}
+	control := http.NewResponseController(r.w)
+	_ = control.SetWriteDeadline(time.Now().Add(writeTimeout))
+	if _, err := fmt.Fprintf(r.w, format, body); err != nil {
+		return err
+	}
+	err := control.Flush()
+	_ = control.SetWriteDeadline(time.Time{}) // Over HTTP/2 it would end a quiet stream.
+	return err
+}

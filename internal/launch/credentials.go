@@ -1,0 +1,154 @@
+package launch
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+
+	"github.com/nats-io/nkeys"
+	"go.uber.org/zap"
+	"golang.org/x/crypto/bcrypt"
+
+	"github.com/trustmesh/trustmesh/acl"
+	"github.com/trustmesh/trustmesh/broker"
+	"github.com/trustmesh/trustmesh/broker/nats"
+	"github.com/trustmesh/trustmesh/internal/meshfile"
+	"github.com/trustmesh/trustmesh/internal/statefile"
+	"github.com/trustmesh/trustmesh/trustcard"
+)
+
+const (
+	passwordFile = "broker-password"
+	// The hash is kept so that compiling twice gives the same text.
+	passwordHashFile = "broker-password.bcrypt" //nolint:gosec // A file's name.
+)
+
+// LoginFromEnv returns the broker login that the environment gives to a
+// component run alone, or else fallback.
+func LoginFromEnv(fallback meshfile.Login) meshfile.Login {
+	login := meshfile.Login{
+		Password: os.Getenv("TRUSTMESH_BROKER_PASSWORD"), NKeyFile: os.Getenv("TRUSTMESH_BROKER_NKEY_FILE"),
+		CredentialsFile: os.Getenv("TRUSTMESH_BROKER_CREDENTIALS_FILE"),
+		CertFile:        os.Getenv("TRUSTMESH_BROKER_CERT_FILE"), KeyFile: os.Getenv("TRUSTMESH_BROKER_KEY_FILE"),
+	}
+	if login == (meshfile.Login{}) {
+		return fallback
+	}
+	return login
+}
+
+// Password returns a component's broker password, making one on first use.
+func Password(f *meshfile.File, c meshfile.Component) (string, error) {
+	if c.Login.Password != "" {
+		return c.Login.Password, nil
+	}
+	return statefile.EnsureSecret(filepath.Join(f.ComponentDir(c), passwordFile), "")
+}
+
+// AdminKey returns the bootstrap API key, making one on first use.
+func AdminKey(f *meshfile.File) (string, error) {
+	if key := os.Getenv("TRUSTMESH_ADMIN_API_KEY"); key != "" {
+		return key, nil
+	}
+	return statefile.EnsureSecret(f.AdminKeyPath(), "tm_")
+}
+
+// Dial logs in to the mesh's broker as a component, waiting for the broker if need be.
+func Dial(ctx context.Context, f *meshfile.File, c meshfile.Component, log *zap.Logger) (broker.Conn, error) {
+	l := c.Login
+	cfg := nats.Config{
+		URL: f.Broker.DialURL(), CAFile: f.Broker.CAFile, User: c.ID, Password: l.Password, Logger: log,
+		NKeyFile: l.NKeyFile, CredentialsFile: l.CredentialsFile, CertFile: l.CertFile, KeyFile: l.KeyFile,
+	}
+	if l == (meshfile.Login{}) {
+		var err error
+		if cfg.Password, err = Password(f, c); err != nil {
+			return nil, err
+		}
+	}
+	return nats.Dial(ctx, cfg)
+}
+
+// KeyRing opens a component's keys as its settings say.
+func KeyRing(f *meshfile.File, c meshfile.Component) (*trustcard.KeyRing, error) {
+	switch {
+	case c.TrustCard.PEMFile != "":
+		return trustcard.PEMKeyRing(c.TrustCard.PEMFile)
+	case c.TrustCard.Keys == meshfile.EphemeralKeys || !c.TrustManager.Enabled:
+		return trustcard.EphemeralKeyRing()
+	}
+	return trustcard.OpenKeyRing(f.ComponentDir(c))
+}
+
+// CompileNATS returns the mesh's nats-server configuration, making the passwords
+// that are missing.
+func CompileNATS(f *meshfile.File) (string, error) {
+	grants, err := f.ACL().Grants()
+	if err != nil {
+		return "", err
+	}
+	b := f.Broker
+	server := acl.NATSServer{
+		Listen: b.Address, Logins: map[string]acl.Login{}, MaxMessageBytes: b.MaxMessageBytes,
+		CertFile: b.CertFile, KeyFile: b.KeyFile, ClientCAFile: b.ClientCAFile,
+	}
+	for i := 0; b.ClientCAFile == "" && i < len(f.Components); i++ {
+		c := f.Components[i]
+		if server.Logins[c.ID], err = publicLogin(f, c); err != nil {
+			return "", fmt.Errorf("the login of %s: %w", c.ID, err)
+		}
+	}
+	return acl.CompileNATS(grants, server)
+}
+
+func publicLogin(f *meshfile.File, c meshfile.Component) (login acl.Login, err error) {
+	switch l := c.Login; {
+	case l.NKey != "":
+		login.NKey = l.NKey
+	case l.NKeyFile != "":
+		login.NKey, err = publicNKey(l.NKeyFile)
+	case l.CredentialsFile != "":
+		err = errors.New("a credentials file carries its own permissions, which a server's configuration cannot set: use a password, an NKey or a certificate")
+	case l.CertFile != "" && l.Password == "":
+		err = errors.New("logging in by certificate needs broker.client_ca_file")
+	default:
+		login.PasswordHash, err = passwordHash(f, c)
+	}
+	return login, err
+}
+
+func publicNKey(path string) (string, error) {
+	text, err := statefile.ReadSecret(path)
+	if err != nil {
+		return "", err
+	}
+	pair, err := nkeys.ParseDecoratedUserNKey([]byte(text))
+	if err != nil {
+		return "", fmt.Errorf("%s holds no user NKey seed: %w", path, err)
+	}
+	defer pair.Wipe()
+	return pair.PublicKey()
+}
+
+func passwordHash(f *meshfile.File, c meshfile.Component) (string, error) {
+	password, err := Password(f, c)
+	if err != nil {
+		return "", err
+	}
+	path := filepath.Join(f.ComponentDir(c), passwordHashFile)
+	if hash, err := statefile.ReadSecret(path); err == nil && bcrypt.CompareHashAndPassword([]byte(hash), []byte(password)) == nil {
+		return hash, nil
+	}
+	// A slow hash adds nothing to 256 random bits, and would slow every reconnect.
+	cost := bcrypt.DefaultCost
+	if c.Login.Password == "" && len(password) >= 43 {
+		cost = bcrypt.MinCost
+	}
+	hash, err := bcrypt.GenerateFromPassword([]byte(password), cost)
+	if err != nil {
+		return "", err
+	}
+	return string(hash), statefile.Write(path, append(hash, '\n'))
+}

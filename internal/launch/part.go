@@ -1,0 +1,92 @@
+package launch
+
+import (
+	"context"
+	"slices"
+
+	"go.uber.org/zap"
+
+	"github.com/trustmesh/trustmesh/broker"
+	"github.com/trustmesh/trustmesh/gateway"
+	"github.com/trustmesh/trustmesh/iam/local"
+	"github.com/trustmesh/trustmesh/iam/remote"
+	"github.com/trustmesh/trustmesh/identity"
+	"github.com/trustmesh/trustmesh/internal/meshfile"
+	"github.com/trustmesh/trustmesh/trustcard"
+)
+
+// part is one component, as far as it has started.
+type part struct {
+	meshfile.Component
+	mesh *Mesh
+	log  *zap.Logger
+	conn broker.Conn
+	keys *trustcard.KeyRing
+	undo []func()
+
+	gateway *gateway.Gateway
+	url     string
+}
+
+func (p *part) onStop(f func()) { p.undo = append(p.undo, f) }
+
+func (p *part) stop() {
+	for _, undo := range slices.Backward(p.undo) {
+		undo()
+	}
+}
+
+func (p *part) start(ctx context.Context) (err error) {
+	if p.keys, err = KeyRing(p.mesh.File, p.Component); err != nil {
+		return err
+	}
+	if p.conn, err = Dial(ctx, p.mesh.File, p.Component, p.log); err != nil {
+		return err
+	}
+	p.onStop(func() {
+		if err := p.conn.Close(); err != nil {
+			p.log.Warn("the last messages may not have reached the broker", zap.Error(err))
+		}
+	})
+	switch p.Type {
+	case trustcard.Gateway:
+		return p.startGateway(ctx)
+	case trustcard.IAM:
+		return p.startIAM(ctx)
+	}
+	return p.startAgent(ctx)
+}
+
+func (p *part) join(ctx context.Context) (*identity.Member, error) {
+	settings := p.Trust()
+	settings.BaseForm = !p.Binding
+	member, err := identity.Join(ctx, p.conn, identity.Config{
+		Namespace: p.mesh.File.Namespace, Component: p.Name, Keys: p.keys, Settings: settings, Logger: p.log,
+	})
+	if err == nil {
+		p.onStop(member.Close)
+	}
+	return member, err
+}
+
+func (p *part) startIAM(ctx context.Context) error {
+	regime := p.mesh.options.Regime
+	if regime == nil {
+		key, err := AdminKey(p.mesh.File)
+		if err != nil {
+			return err
+		}
+		if regime, err = local.New(local.Config{AdminKey: key}); err != nil {
+			return err
+		}
+	}
+	member, err := p.join(ctx)
+	if err != nil {
+		return err
+	}
+	stop, err := remote.Serve(ctx, member, regime)
+	if err == nil {
+		p.onStop(stop)
+	}
+	return err
+}

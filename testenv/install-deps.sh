@@ -1,0 +1,24 @@
+#!/bin/sh
+# Installs what the tests need beyond Go, and does nothing if it is all there.
+set -eu
+cd "$(dirname "$0")/.."
+
+has() { command -v "$1" >/dev/null 2>&1; }
+has_pyjwt() { "$1" -c 'import jwt, cryptography' 2>/dev/null; }
+
+missing=
+has cc || missing="$missing gcc libc6-dev" # for the race detector
+has_pyjwt /usr/bin/python3 || has_pyjwt python3 || missing="$missing python3-jwt python3-cryptography"
+
+if [ -n "$missing" ]; then
+	if ! has apt-get; then
+		echo "The tests need what Debian calls:$missing. Install that, then run this again." >&2
+		exit 1
+	fi
+	sudo=
+	[ "$(id -u)" -eq 0 ] || sudo=sudo
+	echo "Installing:$missing" >&2
+	$sudo apt-get update -qq
+	# shellcheck disable=SC2086 # One word for each package.
+	$sudo env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq $missing
+fi
