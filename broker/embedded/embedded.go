@@ -6,7 +6,6 @@ package embedded
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"net"
 	"time"
@@ -21,7 +20,7 @@ type Broker struct {
 }
 
 // Start runs a server and returns once it takes connections. It refuses a
-// configuration that would let anyone in, or any login do everything.
+// configuration that would let anyone in, or leave a login without an allow list.
 func Start(ctx context.Context, config string, log *zap.Logger) (*Broker, error) {
 	options, err := parse(config)
 	if err != nil {
@@ -55,15 +54,8 @@ func parse(config string) (*server.Options, error) {
 	if err := options.ProcessConfigString(config); err != nil {
 		return nil, fmt.Errorf("embedded broker configuration: %w", err)
 	}
-	open := len(options.Users)+len(options.Nkeys) == 0 || options.NoAuthUser != ""
-	for _, u := range options.Users {
-		open = open || u.Permissions == nil
-	}
-	for _, u := range options.Nkeys {
-		open = open || u.Permissions == nil
-	}
-	if open {
-		return nil, errors.New("embedded broker configuration: every client must log in, and every login needs permissions")
+	if err := checkClosed(options); err != nil {
+		return nil, fmt.Errorf("embedded broker configuration: %w", err)
 	}
 	options.NoSigs = true
 	return options, nil

@@ -12,6 +12,7 @@ import (
 	"io"
 	"net"
 	"regexp"
+	"slices"
 	"time"
 
 	"github.com/cenkalti/backoff/v4"
@@ -41,12 +42,13 @@ func Dial(ctx context.Context, cfg Config) (broker.Conn, error) {
 		return nil, err
 	}
 	c := &conn{
-		url:   cfg.URL,
-		log:   cmp.Or(cfg.Logger, zap.NewNop()),
-		subs:  map[*subscription]struct{}{},
-		group: routines.NewGroup(ctx),
+		url:     cfg.URL,
+		log:     cmp.Or(cfg.Logger, zap.NewNop()),
+		subs:    map[*subscription]struct{}{},
+		group:   routines.NewGroup(ctx),
+		changed: routines.NewSignal(),
 	}
-	c.options = append(options, c.resilience()...)
+	c.options = slices.Concat(options, c.resilience())
 	if err := c.connect(ctx, unreachable); err != nil {
 		c.group.Stop()
 		if errors.Is(err, natsio.ErrAuthorization) {
@@ -55,6 +57,7 @@ func Dial(ctx context.Context, cfg Config) (broker.Conn, error) {
 		}
 		return nil, fmt.Errorf("connect to the broker at %s: %w", cfg.URL, err)
 	}
+	c.group.Go(c.supervise)
 	return c, nil
 }
 
@@ -84,8 +87,8 @@ func (c *conn) resilience() []natsio.Option {
 				c.log.Warn("lost the broker; reconnecting", zap.Error(err))
 			}
 		}),
-		natsio.ReconnectHandler(func(*natsio.Conn) { c.reconnected() }),
-		natsio.ClosedHandler(c.closedByServer),
+		natsio.ReconnectHandler(func(*natsio.Conn) { c.changed.Raise() }),
+		natsio.ClosedHandler(func(*natsio.Conn) { c.changed.Raise() }),
 		natsio.ErrorHandler(c.asyncError),
 	}
 }
@@ -117,36 +120,42 @@ func unreachable(err error) bool {
 	if op, ok := errors.AsType[*net.OpError](err); ok {
 		return op.Op != "remote error" // That is a TLS alert.
 	}
-	if errors.Is(err, natsio.ErrTLS) {
-		return false
-	}
-	_, network := errors.AsType[net.Error](err)
-	return network || errors.Is(err, natsio.ErrNoServers) || errors.Is(err, io.EOF)
+	// net.Error would be too wide: the error for a missing file is one too.
+	return !errors.Is(err, natsio.ErrTLS) && (errors.Is(err, natsio.ErrNoServers) || errors.Is(err, io.EOF))
 }
 
-// closedByServer starts over after the protocol errors on which the client
-// library gives up for good.
-func (c *conn) closedByServer(client *natsio.Conn) {
-	if client != c.client.Load() {
-		return
-	}
-	c.group.Go(func(ctx context.Context) {
-		c.log.Warn("the broker closed the connection; reconnecting", zap.Error(client.LastError()))
-		if c.connect(ctx, func(error) bool { return true }) == nil {
-			c.reconnected()
+// supervise reports each return of the broker. It also starts over after the
+// protocol errors on which the client library gives up for good.
+func (c *conn) supervise(ctx context.Context) {
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case <-c.changed:
 		}
-	})
-}
-
-func (c *conn) reconnected() {
-	c.log.Info("reconnected to the broker")
-	c.watchers.Call(broker.Event{Kind: broker.Reconnected})
+		if client := c.client.Load(); client.IsClosed() {
+			c.log.Warn("the broker closed the connection; reconnecting", zap.Error(client.LastError()))
+			if c.connect(ctx, func(error) bool { return true }) != nil {
+				return
+			}
+		}
+		// After a round trip the server has the subscriptions. If it is only slow
+		// the event is still due; if it is gone again, another signal follows.
+		attempt, cancel := context.WithTimeout(ctx, flushTimeout)
+		_ = c.client.Load().FlushWithContext(attempt)
+		cancel()
+		if ctx.Err() == nil && c.Connected() {
+			c.log.Info("reconnected to the broker")
+			c.watchers.Call(broker.Event{Kind: broker.Reconnected})
+		}
+	}
 }
 
 var deniedPublish = regexp.MustCompile(`Violation for Publish to "([^"]+)"`)
 
 func (c *conn) asyncError(_ *natsio.Conn, _ *natsio.Subscription, err error) {
 	c.log.Warn("the broker reported an error", zap.Error(err))
+	c.faults.Call(err)
 	if errors.Is(err, natsio.ErrSlowConsumer) {
 		c.watchers.Call(broker.Event{Kind: broker.Dropped})
 	}

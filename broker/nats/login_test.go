@@ -1,0 +1,188 @@
+package nats_test
+
+import (
+	"crypto/ecdsa"
+	"crypto/elliptic"
+	"crypto/rand"
+	"crypto/x509"
+	"crypto/x509/pkix"
+	"encoding/pem"
+	"fmt"
+	"net"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/nats-io/jwt/v2"
+	"github.com/nats-io/nats-server/v2/server"
+	"github.com/nats-io/nkeys"
+	"golang.org/x/crypto/bcrypt"
+
+	"github.com/trustmesh/trustmesh/acl"
+	"github.com/trustmesh/trustmesh/broker"
+	"github.com/trustmesh/trustmesh/broker/embedded"
+	"github.com/trustmesh/trustmesh/broker/nats"
+	"github.com/trustmesh/trustmesh/internal/brokertest"
+	"github.com/trustmesh/trustmesh/trustcard"
+)
+
+const password = "hunter2-correct"
+
+func file(t *testing.T, data []byte) string {
+	t.Helper()
+	path := filepath.Join(t.TempDir(), "file")
+	if err := os.WriteFile(path, data, 0o600); err != nil {
+		t.Fatal(err)
+	}
+	return path
+}
+
+type certificate struct {
+	parsed            *x509.Certificate
+	key               *ecdsa.PrivateKey
+	certFile, keyFile string
+}
+
+// issue makes a certificate for name and for loopback or, without a parent, an authority.
+func issue(t *testing.T, name string, parent *certificate) *certificate {
+	t.Helper()
+	c := &certificate{key: brokertest.Must(ecdsa.GenerateKey(elliptic.P256(), rand.Reader))}
+	c.parsed = &x509.Certificate{
+		Subject: pkix.Name{CommonName: name}, DNSNames: []string{name}, IPAddresses: []net.IP{net.IPv4(127, 0, 0, 1)},
+		NotBefore: time.Now().Add(-time.Hour), NotAfter: time.Now().Add(time.Hour),
+		IsCA: parent == nil, BasicConstraintsValid: true,
+	}
+	if parent == nil {
+		parent = c
+	}
+	der := brokertest.Must(x509.CreateCertificate(rand.Reader, c.parsed, parent.parsed, &c.key.PublicKey, parent.key))
+	c.parsed = brokertest.Must(x509.ParseCertificate(der))
+	c.certFile = file(t, pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: der}))
+	c.keyFile = file(t, pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: brokertest.Must(x509.MarshalPKCS8PrivateKey(c.key))}))
+	return c
+}
+
+// serve runs a broker whose one login, web, may use the topic t, and returns its address.
+func serve(t *testing.T, options acl.NATSServer) string {
+	t.Helper()
+	options.Listen = "127.0.0.1:0"
+	if options.Logins == nil {
+		hash := brokertest.Must(bcrypt.GenerateFromPassword([]byte(password), bcrypt.MinCost))
+		options.Logins = map[string]acl.Login{"web": {PasswordHash: string(hash)}}
+	}
+	only := []broker.Filter{topic("t").Filter()}
+	grants := []acl.Grant{{Component: brokertest.Member(trustcard.Gateway, "web").Component, Publish: only, Subscribe: only}}
+	b := brokertest.Must(embedded.Start(t.Context(), brokertest.Must(acl.CompileNATS(grants, options)), nil))
+	t.Cleanup(b.Close)
+	return b.Addr().String()
+}
+
+func works(t *testing.T, cfg nats.Config) {
+	t.Helper()
+	conn := dial(t, cfg)
+	arrived := brokertest.Listen(t, conn, topic("t").Filter())
+	publish(t, conn, "t")
+	brokertest.Next(t, arrived)
+}
+
+// refused gives Dial no deadline, so it returns only if Dial does not retry.
+func refused(t *testing.T, cfg nats.Config, reason string) {
+	t.Helper()
+	result := make(chan error, 1)
+	go func() {
+		_, err := nats.Dial(t.Context(), cfg)
+		result <- err
+	}()
+	if text := fmt.Sprint(brokertest.Next(t, result)); !strings.Contains(text, reason) || strings.Contains(text, "hunter2") {
+		t.Errorf("got %q, want %q and no password", text, reason)
+	}
+}
+
+func TestPassword(t *testing.T) {
+	t.Parallel()
+	address := serve(t, acl.NATSServer{})
+	works(t, nats.Config{URL: "nats://" + address, User: "web", Password: password})
+	refused(t, nats.Config{URL: "nats://" + address, User: "web", Password: "hunter2-wrong"}, `refused the login "web"`)
+	refused(t, nats.Config{URL: "tls://" + address, User: "web", Password: password}, "secure connection not available")
+}
+
+func TestNKey(t *testing.T) {
+	t.Parallel()
+	user, stranger := brokertest.Must(nkeys.CreateUser()), brokertest.Must(nkeys.CreateUser())
+	url := "nats://" + serve(t, acl.NATSServer{Logins: map[string]acl.Login{"web": {NKey: brokertest.Must(user.PublicKey())}}})
+	works(t, nats.Config{URL: url, NKeyFile: file(t, brokertest.Must(user.Seed()))})
+	refused(t, nats.Config{URL: url, NKeyFile: file(t, brokertest.Must(stranger.Seed()))}, "refused the login")
+}
+
+func TestCredentialsFile(t *testing.T) {
+	t.Parallel()
+	public := func(k nkeys.KeyPair) string { return brokertest.Must(k.PublicKey()) }
+	operator, account := brokertest.Must(nkeys.CreateOperator()), brokertest.Must(nkeys.CreateAccount())
+	accounts := &server.MemAccResolver{}
+	if err := accounts.Store(public(account), brokertest.Must(jwt.NewAccountClaims(public(account)).Encode(operator))); err != nil {
+		t.Fatal(err)
+	}
+	s := brokertest.Must(server.NewServer(&server.Options{
+		Host: "127.0.0.1", Port: server.RANDOM_PORT, NoSigs: true, TrustedKeys: []string{public(operator)}, AccountResolver: accounts,
+	}))
+	s.Start()
+	t.Cleanup(func() { s.Shutdown(); s.WaitForShutdown() })
+	brokertest.Until(t, "the server listens", func() bool { return s.ReadyForConnections(time.Second) })
+	credentials := func(issuer nkeys.KeyPair) string {
+		user := brokertest.Must(nkeys.CreateUser())
+		token := brokertest.Must(jwt.NewUserClaims(public(user)).Encode(issuer))
+		return file(t, brokertest.Must(jwt.FormatUserConfig(token, brokertest.Must(user.Seed()))))
+	}
+	works(t, nats.Config{URL: s.ClientURL(), CredentialsFile: credentials(account)})
+	refused(t, nats.Config{URL: s.ClientURL(), CredentialsFile: credentials(brokertest.Must(nkeys.CreateAccount()))}, "refused the login")
+}
+
+func TestTLS(t *testing.T) {
+	t.Parallel()
+	ca := issue(t, "ca", nil)
+	own := issue(t, "broker", ca)
+	url := "tls://" + serve(t, acl.NATSServer{CertFile: own.certFile, KeyFile: own.keyFile})
+	works(t, nats.Config{URL: url, User: "web", Password: password, CAFile: ca.certFile})
+	refused(t, nats.Config{URL: url, User: "web", Password: password, CAFile: issue(t, "other", nil).certFile}, "unknown authority")
+	refused(t, nats.Config{URL: url, User: "web", Password: password}, "certificate")
+}
+
+func TestClientCertificate(t *testing.T) {
+	t.Parallel()
+	ca := issue(t, "ca", nil)
+	own := issue(t, "broker", ca)
+	url := "tls://" + serve(t, acl.NATSServer{CertFile: own.certFile, KeyFile: own.keyFile, ClientCAFile: ca.certFile})
+	as := func(c *certificate) nats.Config {
+		return nats.Config{URL: url, CAFile: ca.certFile, CertFile: c.certFile, KeyFile: c.keyFile}
+	}
+	works(t, as(issue(t, "web", ca)))
+	refused(t, as(issue(t, "stranger", ca)), "refused the login")
+	refused(t, as(issue(t, "web", issue(t, "other", nil))), "tls")
+	refused(t, nats.Config{URL: url, CAFile: ca.certFile, User: "web", Password: password}, "tls")
+}
+
+func TestBadConfig(t *testing.T) {
+	t.Parallel()
+	address := serve(t, acl.NATSServer{})
+	url, missing, junk := "nats://"+address, filepath.Join(t.TempDir(), "missing"), file(t, []byte("hunter2"))
+	for _, c := range []struct {
+		cfg    nats.Config
+		reason string
+	}{
+		{nats.Config{URL: "http://" + address, Password: password}, "must look like"},
+		{nats.Config{URL: "nats://web:hunter2%@" + address, Password: password}, "must look like"},
+		{nats.Config{URL: url + ",nats://web:hunter2@" + address}, "holds a login"},
+		{nats.Config{URL: url, User: "web"}, "no broker login"},
+		{nats.Config{URL: url, Password: password, NKeyFile: junk}, "only one of"},
+		{nats.Config{URL: url, CredentialsFile: junk, NKeyFile: junk}, "only one of"},
+		{nats.Config{URL: url, NKeyFile: junk}, "NKey file " + junk},
+		{nats.Config{URL: url, CredentialsFile: missing}, missing},
+		{nats.Config{URL: url, CertFile: junk}, "needs both"},
+		{nats.Config{URL: url, CertFile: missing, KeyFile: missing}, missing},
+		{nats.Config{URL: url, Password: password, CAFile: missing}, missing},
+	} {
+		refused(t, c.cfg, c.reason)
+	}
+}
