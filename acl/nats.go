@@ -13,6 +13,7 @@ import (
 
 	"github.com/trustmesh/trustmesh/broker"
 	"github.com/trustmesh/trustmesh/internal/subject"
+	"github.com/trustmesh/trustmesh/trustcard"
 )
 
 // NATSServer is what a NATS configuration needs besides the grants.
@@ -52,11 +53,16 @@ func CompileNATS(grants []Grant, server NATSServer) (string, error) {
 		return "", err
 	}
 	out.WriteString("\nauthorization {\n  users: [\n")
+	owners := map[string]trustcard.Component{}
 	for _, g := range grants {
 		login, err := server.login(g.Component.ID())
 		if err != nil {
 			return "", fmt.Errorf("the login of %s: %w", g.Component, err)
 		}
+		if other, taken := owners[login]; taken {
+			return "", fmt.Errorf("%s and %s would share a broker login: give each its own", other, g.Component)
+		}
+		owners[login] = g.Component
 		fmt.Fprintf(&out, "    # %s\n    {\n      %s\n      permissions: {\n", g.Component, login)
 		writePermission(&out, "publish", g.Publish)
 		writePermission(&out, "subscribe", g.Subscribe)
