@@ -75,7 +75,7 @@ func (r *KeyRing) Current() SigningKey { return r.state.Load().current }
 func (r *KeyRing) PublicKeys(now time.Time) []PublicKey {
 	s := r.state.Load()
 	keys := []PublicKey{s.current.public}
-	if s.next != nil {
+	if s.next != nil && s.roomForNext(now) == nil {
 		keys = append(keys, s.next.public)
 	}
 	for _, old := range s.stillNeeded(now) {
@@ -92,14 +92,24 @@ func (s *ringState) stillNeeded(now time.Time) []retiredKey {
 	})
 }
 
+// roomForNext keeps a rotation from making a card that every registry refuses.
+func (s *ringState) roomForNext(now time.Time) error {
+	old := s.stillNeeded(now)
+	if len(old)+2 <= maxKeysPerCard {
+		return nil
+	}
+	first := slices.MinFunc(old, func(a, b retiredKey) int { return a.until.Compare(b.until) })
+	return fmt.Errorf("a card holds at most %d keys, and the earlier ones are still needed: there is room for another after %s",
+		maxKeysPerCard, first.until.UTC().Format(time.RFC3339))
+}
+
 // Rotate adds the next key, unless one is already waiting, and returns its kid.
 // For a persistent ring, any process that has the folder open picks it up.
 func (r *KeyRing) Rotate(now time.Time) (kid string, err error) {
 	err = r.change(func(s *ringState) error {
 		if s.next == nil {
-			if old := s.stillNeeded(now); len(old)+2 > maxKeysPerCard {
-				return fmt.Errorf("a card holds at most %d keys, and the earlier ones are still needed: rotate again after %s",
-					maxKeysPerCard, old[0].until.UTC().Format(time.RFC3339))
+			if err := s.roomForNext(now); err != nil {
+				return err
 			}
 			next, err := r.store.generate()
 			if err != nil {

@@ -13,6 +13,8 @@ const (
 
 	// A card outlives four lost publications.
 	cardLifeIntervals = 5
+	// Times are cut to whole seconds, which could end a shorter life before it began.
+	shortestCardLife = 2 * time.Second
 	// A time above this is in milliseconds: as seconds it would be past the year 5000.
 	millisecondsAbove = 1e11
 

@@ -147,7 +147,7 @@ func (p *Publisher) readBack(ctx context.Context) error {
 		case <-p.denied:
 			return &broker.DeniedError{Action: "publish", Filter: own.Filter()}
 		case <-ctx.Done():
-			return ctx.Err()
+			return fmt.Errorf("waiting for its card to come back on %s: %w", own, ctx.Err())
 		case <-time.After(syncCooldown):
 		}
 	}
@@ -198,7 +198,7 @@ func (p *Publisher) publish(ctx context.Context) error {
 	p.listed = p.cfg.Keys.PublicKeys(now)
 	m, err := Card{
 		Namespace: p.cfg.Namespace, Component: p.cfg.Component, Instance: p.cfg.Instance,
-		Keys: p.listed, IssuedAt: now, ExpiresAt: now.Add(cardLifeIntervals * p.cfg.Interval),
+		Keys: p.listed, IssuedAt: now, ExpiresAt: now.Add(max(cardLifeIntervals*p.cfg.Interval, shortestCardLife)),
 	}.Message(p.cfg.TimeUnit)
 	if err != nil {
 		return err

@@ -19,7 +19,10 @@ func (p *Publisher) tendKeys() (publish bool) {
 	switch state := ring.state.Load(); {
 	case err != nil:
 	case state.next != nil:
-		publish, err = p.advance(state.next.ID(), now)
+		// A replaced PEM file brings a next key whether or not there is room.
+		if err = state.roomForNext(now); err == nil {
+			publish, err = p.advance(state.next.ID(), now)
+		}
 	case p.cfg.RotateEvery > 0 && !state.since.IsZero() && now.Sub(state.since) >= p.cfg.RotateEvery:
 		_, err = ring.Rotate(now)
 	}
