@@ -56,12 +56,17 @@ func Follow(ctx context.Context, conn broker.Conn, cfg Config) (*Registry, error
 	r.feed.group.Go(func(ctx context.Context) {
 		sweep := time.NewTicker(sweepInterval)
 		defer sweep.Stop()
+		// While cooling, a loss waits in the signal, so the last one is made good too.
+		asked, cooled := routines.Signal(nil), time.After(askCooldown)
 		for {
 			select {
 			case <-ctx.Done():
 				return
-			case <-missed:
+			case <-cooled:
+				asked, cooled = missed, nil
+			case <-asked:
 				r.coldStart(ctx)
+				asked, cooled = nil, time.After(askCooldown)
 			case <-sweep.C:
 				r.sweep()
 				r.feed.forgetAsks()
@@ -87,9 +92,17 @@ func (r *Registry) Sync(ctx context.Context, c trustcard.Component) {
 	}
 }
 
+// coldStart leaves the cooldown to its caller: the answer to an earlier ask may
+// be the very thing that was lost.
 func (r *Registry) coldStart(ctx context.Context) {
-	r.ask(ctx, r.cfg.Namespace.SyncAll(trustcard.Gateway), nil)
-	r.ask(ctx, r.cfg.Namespace.SyncAll(trustcard.IAM), nil)
+	r.publishAsk(ctx, r.cfg.Namespace.SyncAll(trustcard.Gateway))
+	r.publishAsk(ctx, r.cfg.Namespace.SyncAll(trustcard.IAM))
+}
+
+func (r *Registry) publishAsk(ctx context.Context, topic broker.Topic) {
+	if err := r.feed.conn.Publish(ctx, broker.Message{Topic: topic}); err != nil && !errors.Is(err, broker.ErrDisconnected) {
+		r.cfg.Logger.Debug("could not ask for a card", zap.Stringer("topic", topic), zap.Error(err))
+	}
 }
 
 // ask publishes a sync request, at most one per topic and cooldown. It reports
@@ -104,9 +117,7 @@ func (r *Registry) ask(ctx context.Context, topic broker.Topic, limiter *rate.Li
 	}
 	f.mu.Unlock()
 	if allowed && !cooling {
-		if err := f.conn.Publish(ctx, broker.Message{Topic: topic}); err != nil && !errors.Is(err, broker.ErrDisconnected) {
-			r.cfg.Logger.Debug("could not ask for a card", zap.Stringer("topic", topic), zap.Error(err))
-		}
+		r.publishAsk(ctx, topic)
 	}
 	return allowed
 }

@@ -7,8 +7,9 @@ const (
 	maxInstances         = 256
 	defaultSkew          = 300 * time.Second
 	// Trust ends this long after a card was last heard, whatever the card says.
-	maxSilence    = time.Hour
-	sweepInterval = time.Minute
+	maxSilence        = time.Hour
+	sweepInterval     = time.Minute
+	fullSweepInterval = 10 * time.Second
 
 	// Replicas that each made their own key under one fixed kid cost a check
 	// apiece, so only the latest few count.

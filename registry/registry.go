@@ -42,6 +42,7 @@ type Registry struct {
 	byID    sync.Map
 	mu      sync.Mutex // orders writers
 	count   int
+	swept   time.Time
 	changed routines.Broadcast
 
 	feed *feed // nil for a registry fed by hand
@@ -93,6 +94,11 @@ func stamp(t time.Time) string { return t.UTC().Format(time.RFC3339) }
 func (r *Registry) store(card trustcard.Card, now time.Time) error {
 	r.mu.Lock()
 	defer r.mu.Unlock()
+	// Lapsed cards must not keep a live one out. A sweep visits every entry, so
+	// a flood at the limit gets few of them.
+	if r.count >= r.cfg.MaxComponents && now.Sub(r.swept).Abs() >= fullSweepInterval {
+		r.dropLapsed(now)
+	}
 	entries := slices.Clone(r.entries(card.Component.ID()))
 	at := slices.IndexFunc(entries, func(e entry) bool { return e.owner == card.Component })
 	if at < 0 {
@@ -158,7 +164,11 @@ func (r *Registry) Cards() []trustcard.Card {
 func (r *Registry) sweep() {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	now := r.cfg.Now()
+	r.dropLapsed(r.cfg.Now())
+}
+
+func (r *Registry) dropLapsed(now time.Time) {
+	r.swept = now
 	for id, entries := range r.all {
 		var kept []entry
 		for _, e := range entries {
