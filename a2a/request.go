@@ -22,6 +22,7 @@ const (
 	SendMessage          Method = "SendMessage"
 	SendStreamingMessage Method = "SendStreamingMessage"
 	GetTask              Method = "GetTask"
+	ListTasks            Method = "ListTasks"
 	CancelTask           Method = "CancelTask"
 	SubscribeToTask      Method = "SubscribeToTask"
 )
@@ -30,6 +31,7 @@ var legacyNames = map[Method]string{
 	SendMessage:          "message/send",
 	SendStreamingMessage: "message/stream",
 	GetTask:              "tasks/get",
+	ListTasks:            "tasks/list", // 0.3 has no such method, but its SDKs use this name.
 	CancelTask:           "tasks/cancel",
 	SubscribeToTask:      "tasks/resubscribe",
 }
@@ -80,6 +82,8 @@ type Request struct {
 
 	// TaskID names the task to get, cancel or subscribe to.
 	TaskID string
+	// Query belongs to [ListTasks].
+	Query TaskQuery
 	// HistoryLength, if set, caps the messages in a returned task's history.
 	HistoryLength *int
 	Metadata      Metadata
@@ -98,6 +102,7 @@ type wireParams struct {
 	ID            string       `json:"id,omitzero"`
 	HistoryLength *int         `json:"historyLength,omitzero"`
 	Metadata      Metadata     `json:"metadata,omitempty"`
+	wireQuery
 }
 
 type wireConfig struct {
@@ -116,7 +121,7 @@ func (r Request) Marshal() ([]byte, error) {
 		w.Method = legacyNames[r.Method]
 	}
 	if !r.Method.Sends() {
-		w.Params.ID, w.Params.HistoryLength = r.TaskID, r.HistoryLength
+		w.Params.ID, w.Params.HistoryLength, w.Params.wireQuery = r.TaskID, r.HistoryLength, r.Query.wire(r.Version)
 		return strictjson.Marshal(w)
 	}
 	w.Params.Message = new(r.Message.wire(r.Version))
@@ -198,6 +203,10 @@ func (r *Request) take(p wireParams) (err error) {
 	r.Metadata, r.HistoryLength = p.Metadata, cmp.Or(p.HistoryLength, config.HistoryLength)
 	if r.HistoryLength != nil && *r.HistoryLength < 0 {
 		return errors.New("historyLength is negative")
+	}
+	if r.Method == ListTasks {
+		r.Query, err = p.query()
+		return err
 	}
 	if !r.Method.Sends() {
 		if r.TaskID = p.ID; r.TaskID == "" {

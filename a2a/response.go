@@ -7,10 +7,11 @@ import (
 	"github.com/trustmesh/trustmesh/internal/strictjson"
 )
 
-// Response is a JSON-RPC response: an error, or else an event.
+// Response is a JSON-RPC response: an error, a list or an event.
 type Response struct {
 	ID RequestID
 	Event
+	List  *TaskList
 	Error *Error
 }
 
@@ -21,15 +22,16 @@ type wireResponse[R any] struct {
 	Error   *Error          `json:"error,omitzero"`
 }
 
-// wireEvent is a 1.0 result. Kind and Status serve to spot the bare forms.
+// wireEvent is a 1.0 result. Its last fields serve to spot the other forms.
 type wireEvent struct {
 	Task           *wireTask    `json:"task,omitzero"`
 	Message        *wireMessage `json:"message,omitzero"`
 	StatusUpdate   *wireUpdate  `json:"statusUpdate,omitzero"`
 	ArtifactUpdate *wireUpdate  `json:"artifactUpdate,omitzero"`
 
-	Kind   string    `json:"kind,omitzero"`
-	Status *struct{} `json:"status,omitzero"`
+	Kind   string     `json:"kind,omitzero"`
+	Status *struct{}  `json:"status,omitzero"`
+	Tasks  []struct{} `json:"tasks,omitzero"`
 }
 
 var errNoEvent = errors.New("the result is not a task, a message or an update")
@@ -45,6 +47,8 @@ func (r Response) Marshal(v Version, method Method) ([]byte, error) {
 	}
 	var w wireEvent
 	switch {
+	case r.List != nil:
+		return marshalResult(r.ID, r.List.wire(v))
 	case r.Task != nil:
 		w.Task = r.Task.wire(v)
 	case r.Message != nil:
@@ -89,6 +93,12 @@ func ParseResponse(body []byte) (Response, error) {
 	}
 	var err error
 	switch e := &w.Result; {
+	case e.Tasks != nil:
+		var list *wireList
+		if err = unmarshalResult(body, &list); err == nil {
+			r.List, err = list.model()
+		}
+		return r, err
 	case e.Kind == "message":
 		err = unmarshalResult(body, &e.Message)
 	case e.Kind == "status-update":

@@ -13,3 +13,14 @@ func ParseTask(document []byte) (*Task, error) {
 	}
 	return w.model()
 }
+
+// WithHistory returns the task with only its latest messages, as a request's
+// HistoryLength asks. Nil keeps them all.
+func (t *Task) WithHistory(length *int) *Task {
+	if length == nil || *length >= len(t.History) {
+		return t
+	}
+	shorter := *t
+	shorter.History = t.History[len(t.History)-max(*length, 0):]
+	return &shorter
+}

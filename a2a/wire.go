@@ -47,7 +47,8 @@ func (s State) wire(v Version) string {
 	return v.enum("TASK_STATE_", string(s))
 }
 
-func parseState(value string) (State, error) {
+// ParseState reads a state as either version spells it. Empty is [StateUnknown].
+func ParseState(value string) (State, error) {
 	switch s := State(readEnum("TASK_STATE_", value)); {
 	case s.Settled(), s == StateSubmitted, s == StateWorking:
 		return s, nil
@@ -128,7 +129,7 @@ func (w *wireStatus) model() (Status, error) {
 	if w == nil {
 		return Status{}, errors.New("the status is missing")
 	}
-	state, err := parseState(w.State)
+	state, err := ParseState(w.State)
 	if err != nil {
 		return Status{}, err
 	}

@@ -224,3 +224,13 @@ func TestBaseFormSubTasksThatWaitStayApart(t *testing.T) {
 	nextWhere(t, replies, inBody("CANCELED"))
 	nextWhere(t, replies, inBody("CANCELED"))
 }
+
+func TestAgentReadsAnotherAgentsCard(t *testing.T) {
+	w := newWorld(t, setup{})
+	w.serveWith(agent.Config{ID: "back", Card: a2a.AgentCard{Description: "Finds invoices"}}, builtin.Echo)
+	front := w.serve("front", builtin.Echo)
+	brokertest.Until(t, "the card comes", func() bool {
+		card, err := front.Card(t.Context(), "back")
+		return err == nil && card.Name == "back" && card.Description == "Finds invoices"
+	})
+}

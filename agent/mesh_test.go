@@ -158,3 +158,7 @@ func equal[T comparable](t *testing.T, what string, got, want T) {
 		t.Errorf("%s: got %.300v, want %.300v", what, fmt.Sprint(got), fmt.Sprint(want))
 	}
 }
+
+func (w *world) gateway(id string) *callertest.Gateway {
+	return callertest.NewGateway(w.t, w.Broker, id, identity.Config{}, caller.Config{})
+}

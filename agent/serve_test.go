@@ -137,17 +137,21 @@ func TestEndedTaskTakesNoFurtherMessage(t *testing.T) {
 }
 
 func TestOthersCanGetAndFollowARunningTask(t *testing.T) {
-	w := newWorld(t, setup{})
-	g := newGate()
-	w.serve("back", g.handle)
-	call := w.web.Call(alice, "back", "go")
-	turn := w.start(call)
-	brokertest.Next(t, g.entered)
-	w.start(about(call, a2a.GetTask)).Ends(t, a2a.StateWorking, "before ")
-	follower := w.start(about(call, a2a.SubscribeToTask))
-	close(g.open)
-	turn.Ends(t, a2a.StateCompleted, "before after")
-	equal(t, "followed", follower.Ends(t, a2a.StateCompleted, "").Streamed, "before after")
+	for name, trust := range map[string]identity.Settings{"bound": {}, "base form": {BaseForm: true}, "trust off": {Disabled: true}} {
+		t.Run(name, func(t *testing.T) {
+			w := newWorld(t, setup{gateway: identity.Config{Settings: trust}})
+			g := newGate()
+			w.serveWith(agent.Config{ID: "back", Trust: trust}, g.handle)
+			call := w.web.Call(alice, "back", "go")
+			turn := w.start(call)
+			brokertest.Next(t, g.entered)
+			w.start(about(call, a2a.GetTask)).Ends(t, a2a.StateWorking, "before ")
+			follower := w.start(about(call, a2a.SubscribeToTask))
+			close(g.open)
+			turn.Ends(t, a2a.StateCompleted, "before after")
+			equal(t, "followed", follower.Ends(t, a2a.StateCompleted, "").Streamed, "before after")
+		})
+	}
 }
 
 func TestTokenExpiryEndsATask(t *testing.T) {
@@ -199,7 +203,7 @@ func TestCloseFailsWhatDoesNotDrain(t *testing.T) {
 
 func TestTasksAndContextsAreKeyedByUserAndCaller(t *testing.T) {
 	w := newWorld(t, setup{})
-	chat := callertest.NewGateway(t, w.Broker, "chat", identity.Config{}, caller.Config{})
+	chat := w.gateway("chat")
 	w.serve("back", func(_ context.Context, task *agent.Task) error {
 		return task.Reply(task.ContextKey() + " " + task.IdempotencyKey())
 	})
@@ -231,7 +235,7 @@ func TestTasksAndContextsAreKeyedByUserAndCaller(t *testing.T) {
 
 func TestGatewayCancelsAnotherUsersTaskButNotAnAgents(t *testing.T) {
 	w := newWorld(t, setup{})
-	chat := callertest.NewGateway(t, w.Broker, "chat", identity.Config{}, caller.Config{})
+	chat := w.gateway("chat")
 	g := newGate()
 	w.serve("front", builtin.Relay("back"))
 	w.serve("back", g.handle)

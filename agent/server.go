@@ -101,6 +101,9 @@ func (s *server) serve(req request) *a2a.Error {
 	if req.rpc.Method.Sends() {
 		return s.accept(req)
 	}
+	if req.rpc.Method == a2a.ListTasks {
+		return &a2a.Error{Code: a2a.CodeUnsupported, Message: "An agent lists no tasks: ask a gateway"}
+	}
 	rec := s.tasks.find(req)
 	if rec == nil {
 		return errNotFound(req)

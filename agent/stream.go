@@ -33,10 +33,12 @@ func (s *stream) marshal(event a2a.Event) ([]byte, error) {
 // The methods below need the record's lock, except for heartbeat.
 
 // streamOf returns the stream that a request goes on with. A cancel under a
-// JSON-RPC id of its own expects an answer of its own.
+// JSON-RPC id of its own expects an answer of its own. With trust off there is
+// no reply key, so that id is all that tells two followers apart.
 func (r *record) streamOf(req request) *stream {
+	anyID := req.rpc.Method != a2a.CancelTask && req.User().Verified()
 	for _, s := range r.streams {
-		if s.path.Same(req.Replies()) && (req.rpc.Method != a2a.CancelTask || s.id == req.rpc.ID) {
+		if s.path.Same(req.Replies()) && (anyID || s.id == req.rpc.ID) {
 			return s
 		}
 	}

@@ -4,6 +4,7 @@ import (
 	"context"
 	"encoding/json"
 	"fmt"
+	"unicode/utf8"
 
 	"github.com/trustmesh/trustmesh/iam"
 	"github.com/trustmesh/trustmesh/identity"
@@ -11,6 +12,8 @@ import (
 	"github.com/trustmesh/trustmesh/internal/strictjson"
 	"github.com/trustmesh/trustmesh/trustcard"
 )
+
+const maxCredentialBytes = 64 << 10
 
 // Client is an [iam.Regime] that asks an iam component. A call that gets no
 // authentic answer within five seconds fails.
@@ -51,6 +54,10 @@ func ask[T any](ctx context.Context, c *Client, method string, p params) (result
 
 // Authenticate implements [iam.Regime].
 func (c *Client) Authenticate(ctx context.Context, credential string) (iam.Identity, error) {
+	// JSON would turn one invalid credential into another, which might be valid.
+	if !utf8.ValidString(credential) || len(credential) > maxCredentialBytes {
+		return iam.Identity{}, fmt.Errorf("%w: the credential is not UTF-8 of at most %d bytes", iam.ErrAuthFailure, maxCredentialBytes)
+	}
 	return ask[iam.Identity](ctx, c, methodAuthenticate, params{Credential: credential})
 }
 
@@ -79,5 +86,8 @@ func (c *Client) Attest(ctx context.Context, who iam.Identity, flows []iam.Resou
 
 // Manage implements [iam.Regime].
 func (c *Client) Manage(ctx context.Context, who iam.Identity, operation string, body json.RawMessage) (json.RawMessage, error) {
+	if len(body) == 0 {
+		body = nil // Empty is not JSON, and nil is left out.
+	}
 	return ask[json.RawMessage](ctx, c, methodManage, params{Identity: who, Operation: operation, Body: body})
 }

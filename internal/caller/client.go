@@ -44,6 +44,8 @@ const (
 	closeGrace     = time.Second
 )
 
+var errOtherRequest = errors.New("it answers another request")
+
 // Config tunes a client. The zero value has the defaults.
 type Config struct {
 	// AckTimeout is how long a request is repeated.
@@ -63,7 +65,7 @@ type Client struct {
 	idle   routines.Broadcast
 
 	mu   sync.RWMutex
-	open map[trustcard.TaskID][]*Exchange // several only under a base-form token
+	open map[trustcard.TaskID][]*Exchange // several under a base-form token, or to get, cancel or follow
 }
 
 // New subscribes to the member's replies.
@@ -187,7 +189,7 @@ func (c *Client) route(m broker.Message) {
 			continue
 		}
 		reply, err := c.member.VerifyReply(e.key, m)
-		if fault = err; err == nil {
+		if fault = err; err == nil && e.owns(m.Body) {
 			e.inbox.put(arrival{reply, topic.Final, m.Body})
 			return
 		}
@@ -196,7 +198,7 @@ func (c *Client) route(m broker.Message) {
 		unsigned.inbox.put(arrival{final: topic.Final, body: m.Body})
 		return
 	}
-	c.drop(topic.Task, fault)
+	c.drop(topic.Task, cmp.Or(fault, errOtherRequest))
 }
 
 func (c *Client) drop(task trustcard.TaskID, cause error) {

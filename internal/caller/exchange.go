@@ -2,6 +2,7 @@ package caller
 
 import (
 	"context"
+	"encoding/json"
 	"fmt"
 	"time"
 
@@ -9,6 +10,7 @@ import (
 	"github.com/trustmesh/trustmesh/broker"
 	"github.com/trustmesh/trustmesh/identity"
 	"github.com/trustmesh/trustmesh/internal/routines"
+	"github.com/trustmesh/trustmesh/internal/strictjson"
 	"github.com/trustmesh/trustmesh/internal/taskwire"
 	"github.com/trustmesh/trustmesh/trustcard"
 )
@@ -19,6 +21,7 @@ type Exchange struct {
 	client   *Client
 	call     Call
 	key      identity.ReplyKey
+	id       a2a.RequestID
 	unsigned bool
 	first    broker.Message
 	inbox    inbox
@@ -49,6 +52,9 @@ func newExchange(c *Client, call Call) (*Exchange, error) {
 		sent:     map[string]bool{}, instance: call.Instance, repeatIn: firstRepeat,
 		state: &a2a.Task{ID: call.Task.String(), ContextID: call.Request.Message.ContextID, Status: a2a.Status{State: a2a.StateSubmitted}},
 	}
+	if e.id = a2a.StringID(call.Task.String()); c.member.Settings().Disabled && !e.unsigned {
+		e.id = a2a.StringID(taskwire.NewID()) // See owns.
+	}
 	if call.Known != nil {
 		e.state = call.Known.Clone()
 	}
@@ -59,9 +65,20 @@ func newExchange(c *Client, call Call) (*Exchange, error) {
 	return e, e.first.Check(c.member.Conn().MaxMessageBytes())
 }
 
+// owns reports whether a reply that passed the MAC check is for this exchange.
+// With trust off every reply passes, and only the JSON-RPC id tells.
+func (e *Exchange) owns(body []byte) bool {
+	if !e.client.member.Settings().Disabled {
+		return true
+	}
+	var reply struct {
+		ID json.RawMessage `json:"id"`
+	}
+	return strictjson.Unmarshal(body, &reply) == nil && a2a.RequestID(reply.ID) == e.id
+}
+
 func (e *Exchange) sign(request a2a.Request, instance trustcard.Instance) (broker.Message, error) {
-	task := e.call.Task.String()
-	request.Version, request.ID, request.TaskID = a2a.V1, a2a.StringID(task), task
+	request.Version, request.ID, request.TaskID = a2a.V1, e.id, e.call.Task.String()
 	if e.unsigned { // Agents that know only the base form speak 0.3.
 		request.Version = a2a.V03
 	}

@@ -178,20 +178,20 @@ func (e *Exchange) apply(r reply) *Failure {
 		return e.fail(taskwire.ReasonIncomplete, "sent a result past the limit of %d bytes", taskwire.MaxResultBytes)
 	}
 	if e.result != nil {
-		e.adoptFinal(later)
+		e.adoptFinal(later, r.event.Task != nil && !e.unsigned)
 	}
 	return nil
 }
 
 // adoptFinal makes the result exactly what the receipt covers.
-func (e *Exchange) adoptFinal(final *a2a.Task) {
+func (e *Exchange) adoptFinal(final *a2a.Task, whole bool) {
 	e.state.Status, e.state.Metadata = final.Status, final.Metadata
 	switch {
 	case e.lacksChunks(final):
 		e.state.Artifacts = nil
 	case digestOf(final) != "":
 		delete(e.state.Metadata, taskwire.KeyDigest)
-	case len(final.Artifacts) > 0 || !e.unsigned:
+	case len(final.Artifacts) > 0 || whole:
 		e.state.Artifacts = final.Artifacts
 	}
 }

@@ -2,21 +2,12 @@ package meshfile
 
 import (
 	"cmp"
-	"net"
 	"slices"
-	"strconv"
 	"strings"
 
 	"github.com/trustmesh/trustmesh/acl"
 	"github.com/trustmesh/trustmesh/internal/yamlconf"
 	"github.com/trustmesh/trustmesh/trustcard"
-)
-
-// The builtin agents.
-const (
-	Echo   = "echo"
-	WhoAmI = "whoami"
-	Relay  = "relay"
 )
 
 // Component is one entry of the file's components.
@@ -26,17 +17,8 @@ type Component struct {
 	External bool           `yaml:"external"`
 	Login    Login          `yaml:"broker"`
 	Settings
-
-	Listen  string `yaml:"listen"`
-	Binding bool   `yaml:"binding"`
-
-	Builtin         string   `yaml:"builtin"`
-	Description     string   `yaml:"description"`
-	Workspace       string   `yaml:"workspace"`
-	Calls           []string `yaml:"calls"`
-	RequireScopes   []string `yaml:"require_scopes"`
-	RequireBinding  bool     `yaml:"require_binding"`
-	UnsignedReplies bool     `yaml:"unsigned_replies"`
+	GatewayKeys
+	AgentKeys
 
 	Name trustcard.Component
 	node yamlconf.Node
@@ -47,12 +29,12 @@ var ownKeys = []struct {
 	typ  trustcard.Type
 	keys []string
 }{
-	{trustcard.Gateway, []string{"listen", "binding"}},
-	{trustcard.Agent, []string{"builtin", "description", "workspace", "calls", "require_scopes", "require_binding", "unsigned_replies"}},
+	{trustcard.Gateway, yamlconf.Keys[GatewayKeys]()},
+	{trustcard.Agent, yamlconf.Keys[AgentKeys]()},
 }
 
 func (f *File) readComponent(node yamlconf.Node, defaults Settings) (Component, error) {
-	c := Component{Settings: defaults, Binding: true, Listen: "127.0.0.1:8080", node: node}
+	c := Component{Settings: defaults, GatewayKeys: GatewayKeys{Binding: true, Listen: "127.0.0.1:8080"}, node: node}
 	err := yamlconf.Decode(node, &c)
 	if err != nil {
 		return c, err
@@ -83,37 +65,11 @@ func (f *File) readComponent(node yamlconf.Node, defaults Settings) (Component, 
 	}
 	switch c.Type {
 	case trustcard.Gateway:
-		err = c.checkGateway()
+		err = f.checkGateway(&c)
 	case trustcard.Agent:
-		err = c.checkAgent()
+		err = f.checkAgent(&c)
 	}
 	return c, err
-}
-
-func (c *Component) checkGateway() error {
-	_, port, err := net.SplitHostPort(c.Listen)
-	if _, portErr := strconv.ParseUint(port, 10, 16); err != nil || portErr != nil {
-		return c.node.At("listen").Errorf(`listen must be host:port, as in "127.0.0.1:8080"`)
-	}
-	return nil
-}
-
-func (c *Component) checkAgent() error {
-	builtins := []string{Echo, WhoAmI, Relay}
-	switch at := c.node.At("builtin"); {
-	case c.External == (c.Builtin != ""):
-		return at.Errorf("agent %s needs exactly one of `builtin` and `external: true`", c.ID)
-	case c.Builtin != "" && !slices.Contains(builtins, c.Builtin):
-		return at.Errorf("there is no builtin %.30q: the nearest is %q", c.Builtin, yamlconf.Nearest(c.Builtin, builtins))
-	case c.Builtin == Relay && (len(c.Calls) == 0 || c.Calls[0] == acl.AllAgents):
-		return at.Errorf("a relay delegates to the first of its calls: name an agent there, as in `calls: [billing]`")
-	case slices.Contains(c.RequireScopes, ""):
-		return c.node.At("require_scopes").Errorf("a scope is empty: write [] to demand none")
-	}
-	if _, err := trustcard.NewComponent(trustcard.Agent, cmp.Or(c.Workspace, c.ID)); err != nil {
-		return c.node.At("workspace").Errorf("a workspace is named like a component: %w", err)
-	}
-	return nil
 }
 
 // checkTogether checks what concerns more than one component.

@@ -88,12 +88,31 @@ func (s *server) answer(ctx context.Context, call request, replyTo broker.Topic)
 	work, cancel := context.WithTimeout(ctx, callTimeout)
 	defer cancel()
 	answer := response{Request: call.ID}
-	answer.Result, answer.Error = s.handler(work, call.Method, call.Params)
-	m, err := seal(s.member, purposeResponse, replyTo, answer)
-	if err == nil {
-		err = s.member.Conn().Publish(ctx, m)
+	answer.Result, answer.Error = s.handle(work, call)
+	err := s.send(ctx, replyTo, answer)
+	if err != nil && !errors.Is(err, broker.ErrDisconnected) { // Silence would look like a service that is away.
+		err = s.send(ctx, replyTo, response{Request: call.ID, Error: &Error{Type: "internal", Message: "the answer cannot be sent: " + err.Error()}})
 	}
 	if err != nil && ctx.Err() == nil {
 		s.member.Logger().Error("could not answer a service call", zap.Error(err))
 	}
+}
+
+// handle keeps a panic to its call.
+func (s *server) handle(ctx context.Context, call request) (result json.RawMessage, fault *Error) {
+	defer func() {
+		if cause := recover(); cause != nil {
+			s.member.Logger().Error("a service handler panicked", zap.Any("panic", cause), zap.StackSkip("stack", 1))
+			fault = &Error{Type: "internal", Message: s.member.Component().String() + " panicked; its log has the cause"}
+		}
+	}()
+	return s.handler(ctx, call.Method, call.Params)
+}
+
+func (s *server) send(ctx context.Context, to broker.Topic, answer response) error {
+	m, err := seal(s.member, purposeResponse, to, answer)
+	if err != nil {
+		return err
+	}
+	return s.member.Conn().Publish(ctx, m)
 }

@@ -78,6 +78,9 @@ func fieldsOf(t reflect.Type) map[string]reflect.StructField {
 	return fields
 }
 
+// Keys returns the keys that [Decode] knows in a struct.
+func Keys[T any]() []string { return slices.Sorted(maps.Keys(fieldsOf(reflect.TypeFor[T]()))) }
+
 func (n Node) decodeStruct(out reflect.Value) error {
 	fields := fieldsOf(out.Type())
 	for _, p := range n.pairs {

@@ -1,0 +1,125 @@
+package taskstore
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"strconv"
+	"strings"
+
+	"github.com/trustmesh/trustmesh/a2a"
+	"github.com/trustmesh/trustmesh/internal/jws"
+	"github.com/trustmesh/trustmesh/trustcard"
+)
+
+const (
+	defaultPageSize = 50
+	// A page ends early once its tasks pass this size.
+	maxPageBytes = 16 << 20
+)
+
+// ErrPageToken reports a page token that no list gave out.
+var ErrPageToken = errors.New("the page token is not valid: pass on the one from the page before, unchanged")
+
+// Query selects tasks in one workspace.
+type Query struct {
+	a2a.TaskQuery
+	Workspace string
+	Agent     string // empty for every agent
+	// Owner selects one user's tasks, unless AllOwners is set.
+	Owner     Owner
+	AllOwners bool
+}
+
+// Page is some of the tasks that match, the latest updated first.
+type Page struct {
+	Records   []Record
+	NextToken string
+	Size      int
+	Total     int
+}
+
+// filter is a WHERE clause and its parameters. Only constants go into the text.
+type filter struct {
+	text   string
+	values []any
+}
+
+func (f *filter) and(condition string, values ...any) {
+	for _, value := range values {
+		f.values = append(f.values, value)
+		condition = strings.Replace(condition, "?", "$"+strconv.Itoa(len(f.values)), 1)
+	}
+	f.text += " AND " + condition
+}
+
+func (s *Store) filter(q Query) *filter {
+	f := &filter{" FROM tasks WHERE namespace = $1", []any{s.namespace}}
+	f.and("workspace = ?", q.Workspace)
+	if !q.AllOwners {
+		f.and("owner_key = ?", string(q.Owner))
+	}
+	if q.Agent != "" {
+		f.and("agent = ?", q.Agent)
+	}
+	if q.ContextID != "" {
+		f.and("context_key = ?", contextKey(q.ContextID))
+	}
+	if q.State != "" {
+		f.and("state = ?", string(q.State))
+	}
+	if !q.UpdatedSince.IsZero() {
+		f.and("updated_ms >= ?", q.UpdatedSince.UnixMilli())
+	}
+	return f
+}
+
+// List returns one page. The token marks a place in the order, so tasks that
+// arrive meanwhile shift nothing.
+func (s *Store) List(ctx context.Context, q Query) (Page, error) {
+	page, f := Page{Size: min(cmp.Or(q.PageSize, defaultPageSize), a2a.MaxPageSize)}, s.filter(q)
+	if err := s.db.Read.QueryRowContext(ctx, "SELECT count(*)"+f.text, f.values...).Scan(&page.Total); err != nil {
+		return page, err
+	}
+	if q.PageToken != "" {
+		updated, id, err := readToken(q.PageToken)
+		if err != nil {
+			return page, err
+		}
+		f.and("(updated_ms, id) < (?, ?)", updated, id)
+	}
+	bulk := withoutBulk
+	if q.IncludeArtifacts {
+		bulk = withArtifacts
+	}
+	//nolint:gosec // See filter.
+	rows, err := s.db.Read.QueryContext(ctx, "SELECT "+headColumns+bulk+f.text+" ORDER BY updated_ms DESC, id DESC LIMIT "+strconv.Itoa(page.Size+1), f.values...)
+	if err != nil {
+		return page, err
+	}
+	defer func() { _ = rows.Close() }()
+	for bytes := 0; rows.Next(); {
+		if len(page.Records) == page.Size || bytes > maxPageBytes {
+			last := page.Records[len(page.Records)-1]
+			page.NextToken = jws.Encode(fmt.Appendf(nil, "%d/%s", last.Status.Time.UnixMilli(), last.ID))
+			break
+		}
+		r, size, err := scan(rows)
+		if err != nil {
+			return page, err
+		}
+		page.Records, bytes = append(page.Records, r), bytes+size
+	}
+	return page, rows.Err()
+}
+
+func readToken(token string) (updated int64, id string, err error) {
+	text, decodeErr := jws.Decode(token)
+	number, id, _ := strings.Cut(string(text), "/")
+	updated, numberErr := strconv.ParseInt(number, 10, 64)
+	if _, idErr := trustcard.ParseTaskID(id); cmp.Or(decodeErr, numberErr, idErr) != nil {
+		return 0, "", ErrPageToken
+	}
+	return updated, id, nil
+}
