@@ -9,6 +9,8 @@ has_pyjwt() { "$1" -c 'import jwt, cryptography' 2>/dev/null; }
 missing=
 has cc || missing="$missing gcc libc6-dev" # for the race detector
 has_pyjwt /usr/bin/python3 || has_pyjwt python3 || missing="$missing python3-jwt python3-cryptography"
+has python3 || missing="$missing python3"
+has node && has npm || missing="$missing nodejs npm"
 
 if [ -n "$missing" ]; then
 	if ! has apt-get; then
@@ -21,4 +23,15 @@ if [ -n "$missing" ]; then
 	$sudo apt-get update -qq
 	# shellcheck disable=SC2086 # One word for each package.
 	$sudo env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq $missing
+fi
+
+if [ "$(node -p 'parseInt(process.versions.node)')" -lt 20 ]; then
+	echo "The A2A SDK for JavaScript needs Node 20 or later, and this is $(node -v). Put a newer one on the PATH." >&2
+	exit 1
+fi
+# npm writes the first file last, so it is newer only after a whole install.
+node_agent=examples/node-agent
+if [ -z "$(find $node_agent/node_modules/.package-lock.json -newer $node_agent/package-lock.json 2>/dev/null)" ]; then
+	echo "Installing the packages of $node_agent" >&2
+	(cd $node_agent && npm ci --ignore-scripts --no-audit --no-fund)
 fi
