@@ -64,4 +64,7 @@ require (
 	modernc.org/memory v1.12.1 // indirect
 )
 
-tool github.com/nats-io/nats-server/v2
+tool (
+	github.com/nats-io/nats-server/v2
+	github.com/trustmesh/trustmesh/cmd/trustmesh
+)
