@@ -207,6 +207,7 @@ func TestSignedGarbageGetsAnError(t *testing.T) {
 	for body, want := range map[string]a2a.Code{
 		"": a2a.CodeParse, "\xff{": a2a.CodeParse, `{"id":1,"id":2}`: a2a.CodeParse, `[]`: a2a.CodeInvalidRequest, `null`: a2a.CodeInvalidRequest,
 		`{"jsonrpc":"2.0","id":1,"method":"Dance"}`:                                                 a2a.CodeMethodNotFound,
+		`{"jsonrpc":"2.0","id":1,"method":"ListTasks"}`:                                             a2a.CodeUnsupported,
 		`{"jsonrpc":"2.0","id":1,"method":"SendMessage","params":{}}`:                               a2a.CodeInvalidParams,
 		`{"jsonrpc":"2.0","id":1,"method":"GetTask","params":{"id":"` + f.out.Task.String() + `"}}`: a2a.CodeTaskNotFound,
 	} {
