@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"maps"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -17,6 +18,7 @@ import (
 	"github.com/trustmesh/trustmesh/internal/brokertest"
 	"github.com/trustmesh/trustmesh/internal/caller/callertest"
 	"github.com/trustmesh/trustmesh/internal/taskwire"
+	"github.com/trustmesh/trustmesh/trustcard"
 )
 
 var baseForm = setup{gateway: identity.Config{Settings: identity.Settings{BaseForm: true}}}
@@ -233,4 +235,42 @@ func TestAgentReadsAnotherAgentsCard(t *testing.T) {
 		card, err := front.Card(t.Context(), "back")
 		return err == nil && card.Name == "back" && card.Description == "Finds invoices"
 	})
+}
+
+func TestRotationAndANewGatewayFailNoTask(t *testing.T) {
+	rings := map[string]*trustcard.KeyRing{}
+	for _, id := range []string{"web", "front", "back"} {
+		rings[id] = brokertest.Must(trustcard.EphemeralKeyRing())
+	}
+	w := newWorld(t, setup{gateway: identity.Config{Keys: rings["web"]}})
+	entered, rotated := make(chan struct{}), make(chan struct{})
+	front := w.serveWith(agent.Config{ID: "front", Keys: rings["front"]}, func(ctx context.Context, task *agent.Task) error {
+		if task.Text() == "old token" {
+			close(entered)
+			select {
+			case <-rotated:
+			case <-ctx.Done():
+			}
+		}
+		return builtin.Relay("back")(ctx, task)
+	})
+	back := w.serveWith(agent.Config{ID: "back", Keys: rings["back"]}, builtin.Echo)
+	early := w.send("front", "old token")
+	brokertest.Next(t, entered)
+
+	next := map[*trustcard.KeyRing]string{}
+	for _, ring := range rings {
+		next[ring] = brokertest.Must(ring.Rotate(time.Now()))
+	}
+	brokertest.Until(t, "every component signs with its new key", func() bool {
+		maps.DeleteFunc(next, func(ring *trustcard.KeyRing, kid string) bool { return ring.Current().ID() == kid })
+		w.send("front", "hi").Ends(t, a2a.StateCompleted, "hi")
+		return len(next) == 0
+	})
+	close(rotated)
+	early.Ends(t, a2a.StateCompleted, "old token")
+
+	chat := w.gateway("chat")
+	chat.Start(t, chat.Call(bob, "front", "new")).Ends(t, a2a.StateCompleted, "new")
+	equal(t, "refusals", fmt.Sprint(front.Refusals(), back.Refusals()), "map[] map[]")
 }

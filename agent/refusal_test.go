@@ -17,6 +17,7 @@ import (
 	"github.com/trustmesh/trustmesh/identity"
 	"github.com/trustmesh/trustmesh/internal/brokertest"
 	"github.com/trustmesh/trustmesh/internal/caller/callertest"
+	"github.com/trustmesh/trustmesh/internal/jws"
 	"github.com/trustmesh/trustmesh/trustcard"
 )
 
@@ -217,4 +218,55 @@ func TestSignedGarbageGetsAnError(t *testing.T) {
 		}
 	}
 	equal(t, "runs", back.runs.Load(), 0)
+}
+
+// The cards come from the gateway's own login, so only the agent can refuse them.
+func TestRefusedCardsLeaveTheAgentServing(t *testing.T) {
+	f := newForge(t)
+	back := f.serve("back", builtin.Echo)
+	f.send("back", "first").Ends(t, a2a.StateCompleted, "first") // So the real card is held.
+	keys, now := brokertest.Must(trustcard.EphemeralKeyRing()), time.Now()
+	card := func(issued time.Time, from, to string) broker.Message {
+		m := brokertest.Must(trustcard.Card{
+			Namespace: f.Namespace, Component: f.web.Component(), Keys: keys.PublicKeys(now), IssuedAt: issued, ExpiresAt: issued.Add(time.Hour),
+		}.Message(trustcard.Seconds))
+		m.Body = []byte(strings.Replace(string(m.Body), from, to, 1))
+		return m
+	}
+	for cause, m := range map[string]broker.Message{
+		"invalid JSON":         card(now, "{", ""),
+		"its topic belongs to": card(now, `"web"`, `"chat"`),
+		"expired":              card(now.Add(-2*time.Hour), "", ""),
+		"issued in the future": card(now.Add(time.Hour), "", ""),
+		"private key material": card(now, `"kty"`, `"d":"AQ","kty"`),
+		"repeats the kid":      card(now, `"keys":[`, fmt.Sprintf(`"keys":[{"kty":"RSA","kid":%q},`, keys.Current().ID())),
+		"no usable key":        card(now, "P-256", "P-384"),
+		"the limit is":         card(now, "{", "{"+strings.Repeat(" ", 64<<10)),
+		"JetStream":            with(card(now, "", ""), "Nats-Stream", "s"),
+	} {
+		f.publish(m)
+		back.log.Await(t, "refused a card", cause)
+	}
+	signed := f.as("web", identity.Config{Keys: keys})
+	equal(t, "reason", f.ask(signed).Error.Reason(), string(identity.UnknownKey))
+	equal(t, "runs", back.runs.Load(), 1)
+	f.send("back", "hi").Ends(t, a2a.StateCompleted, "hi")
+
+	f.publish(card(now, "", "")) // Each card above had only its one fault.
+	equal(t, "under a good card the answer is an error", f.ask(signed).Error != nil, false)
+}
+
+func TestMadeUpKidsStopNoTask(t *testing.T) {
+	const flood = 500
+	f := newForge(t)
+	back := f.serve("back", builtin.Echo)
+	f.send("back", "first").Ends(t, a2a.StateCompleted, "first") // So the real card is held.
+	m := with(f.good(), "replyTo", "")
+	_, rest, _ := strings.Cut(m.Properties.Get(propToken), ".")
+	for n := range flood {
+		f.publish(with(m, propToken, jws.Encode(fmt.Appendf(nil, `{"alg":"ES256","typ":"JWT","kid":"made-up-%d"}`, n))+"."+rest))
+	}
+	f.send("back", "hi").Ends(t, a2a.StateCompleted, "hi")
+	brokertest.Until(t, "all are refused", func() bool { return back.Refusals()[identity.UnknownKey] == flood })
+	equal(t, "runs", back.runs.Load(), 2)
 }

@@ -14,8 +14,9 @@ import (
 
 // BenchmarkVerifyFirst times Verify of a bound request that it has never seen
 // beside golang-jwt's Parse of the same token. The two take turns, so that load
-// hits both. "ratio" compares the totals; "median-ratio" is blind to pauses,
-// the garbage collector's included. ns/op also counts the signing.
+// hits both. "ratio" compares the totals, and needs a quiet machine or a long
+// run; "median-ratio" is blind to pauses, the garbage collector's included.
+// ns/op also counts the signing.
 func BenchmarkVerifyFirst(b *testing.B) {
 	const frame = `{"jsonrpc":"2.0","id":"t1","method":"SendMessage","params":{"message":{"messageId":"m1","role":"ROLE_USER","parts":[{"text":"%s"}]}}}`
 	w, out := newWorld(), to(planner)

@@ -1,6 +1,7 @@
 package caller_test
 
 import (
+	"errors"
 	"testing"
 	"time"
 
@@ -65,6 +66,18 @@ func (s *script) final(by callertest.Member, path identity.ReplyPath, text strin
 func (s *script) publish(m broker.Message) {
 	if err := s.back.Conn().Publish(s.t.Context(), m); err != nil {
 		s.t.Fatal(err)
+	}
+}
+
+// wantNoRequest sends a marker, which the broker delivers after all that web sent before.
+func (s *script) wantNoRequest() {
+	s.t.Helper()
+	marker := broker.Message{Topic: s.web.Namespace().Request(s.call.Agent, trustcard.Instance{}), Body: []byte("marker")}
+	if err := s.web.Conn().Publish(s.t.Context(), marker); err != nil {
+		s.t.Fatal(err)
+	}
+	if m := brokertest.Next(s.t, s.requests); string(m.Body) != "marker" {
+		s.t.Errorf("sent %s", m.Body)
 	}
 }
 
@@ -160,11 +173,25 @@ func TestAbandoningAnUnsentCallSendsNothing(t *testing.T) {
 	s := newScript(t, caller.Config{})
 	brokertest.Must(s.web.Client.Open(s.call)).Abandon()
 	s.web.Client.Close()
-	marker := broker.Message{Topic: s.web.Namespace().Request(s.call.Agent, trustcard.Instance{}), Body: []byte("marker")}
-	if err := s.web.Conn().Publish(t.Context(), marker); err != nil {
-		t.Fatal(err)
+	s.wantNoRequest()
+}
+
+func TestNothingGoesOutUnsignedWhenSigningFails(t *testing.T) {
+	s := newScript(t, caller.Config{AckTimeout: 2 * time.Second})
+	sign, broken, left := s.call.Sign, errors.New("the key is gone"), 0
+	s.call.Sign = func(out identity.Outgoing) (identity.Signed, error) {
+		if left--; left < 0 {
+			return identity.Signed{}, broken
+		}
+		return sign(out)
 	}
-	if m := brokertest.Next(t, s.requests); string(m.Body) != "marker" {
-		t.Errorf("sent %s", m.Body)
+	if _, err := s.web.Client.Open(s.call); !errors.Is(err, broken) {
+		t.Errorf("opening gave %v", err)
 	}
+	s.wantNoRequest()
+
+	left = 1 // The first message is signed, and no repeat or cancel is.
+	turn, _ := s.start()
+	turn.Fails(t, taskwire.ReasonUnreachable)
+	s.wantNoRequest()
 }
