@@ -67,6 +67,9 @@ func (m *Member) Conn() broker.Conn { return m.conn }
 // Registry holds the cards that the member trusts.
 func (m *Member) Registry() *registry.Registry { return m.keys }
 
+// Keys is the ring that the member signs with.
+func (m *Member) Keys() *trustcard.KeyRing { return m.Signer.cfg.Keys }
+
 // Namespace is the mesh's namespace.
 func (m *Member) Namespace() trustcard.Namespace { return m.Signer.cfg.Namespace }
 

@@ -30,6 +30,15 @@ func newPublicKey(id string, key *ecdsa.PublicKey) (PublicKey, error) {
 	return PublicKey{id, key}, nil
 }
 
+// ownPublicKey names a key as we name ours: by its thumbprint.
+func ownPublicKey(key *ecdsa.PublicKey) (PublicKey, error) {
+	public, err := newPublicKey("", key)
+	if err == nil {
+		public.id, err = thumbprint(key)
+	}
+	return public, err
+}
+
 // ID is the key's kid.
 func (k PublicKey) ID() string { return k.id }
 
@@ -48,10 +57,7 @@ type SigningKey struct {
 }
 
 func newSigningKey(private *ecdsa.PrivateKey) (SigningKey, error) {
-	public, err := newPublicKey("", &private.PublicKey)
-	if err == nil {
-		public.id, err = thumbprint(public.key)
-	}
+	public, err := ownPublicKey(&private.PublicKey)
 	return SigningKey{public, private}, err
 }
 
@@ -65,6 +71,9 @@ func generateKey() (SigningKey, error) {
 
 // ID is the key's kid: its RFC 7638 thumbprint.
 func (k SigningKey) ID() string { return k.public.id }
+
+// Public returns the key's public half.
+func (k SigningKey) Public() PublicKey { return k.public }
 
 // String keeps the private key out of anything that prints a SigningKey.
 func (k SigningKey) String() string { return "signing key " + k.ID() }

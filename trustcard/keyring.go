@@ -1,6 +1,7 @@
 package trustcard
 
 import (
+	"crypto/ecdsa"
 	"fmt"
 	"slices"
 	"sync"
@@ -18,6 +19,7 @@ type KeyRing struct {
 	store keyStore
 	mu    sync.Mutex // orders changes; readers take only the pointer
 	state atomic.Pointer[ringState]
+	also  atomic.Pointer[[]PublicKey]
 }
 
 // ringState is never changed in place.
@@ -81,7 +83,29 @@ func (r *KeyRing) PublicKeys(now time.Time) []PublicKey {
 	for _, old := range s.stillNeeded(now) {
 		keys = append(keys, old.key)
 	}
+	if also := r.also.Load(); also != nil {
+		for _, key := range *also {
+			if len(keys) < maxKeysPerCard && !slices.ContainsFunc(keys, func(k PublicKey) bool { return k.id == key.id }) {
+				keys = append(keys, key)
+			}
+		}
+	}
 	return keys
+}
+
+// ListAlso has the card list the keys of the component's other replicas, as far
+// as there is room, so that what a replica signed outlives it. Whoever holds the
+// private half of one can sign as the component. It replaces the last such list.
+func (r *KeyRing) ListAlso(replicas []*ecdsa.PublicKey) error {
+	keys := make([]PublicKey, len(replicas))
+	for i, public := range replicas {
+		var err error
+		if keys[i], err = ownPublicKey(public); err != nil {
+			return err
+		}
+	}
+	r.also.Store(&keys)
+	return nil
 }
 
 // stillNeeded leaves out a retired key that has been brought back, as happens

@@ -21,6 +21,7 @@ import (
 
 type sendFlags struct {
 	gateway, agent string
+	task, context  string
 	stream, asJSON bool
 }
 
@@ -44,6 +45,8 @@ func sendCommand() *cobra.Command {
 	}
 	cmd.Flags().StringVar(&flags.gateway, "gateway", "http://127.0.0.1:8080", "the gateway's URL")
 	cmd.Flags().StringVar(&flags.agent, "agent", "", "the agent's id")
+	cmd.Flags().StringVar(&flags.task, "task", "", "answer this task, which needs input")
+	cmd.Flags().StringVar(&flags.context, "context", "", "a name for the conversation that the task belongs to")
 	cmd.Flags().BoolVar(&flags.stream, "stream", false, "print the answer as it comes")
 	cmd.Flags().BoolVar(&flags.asJSON, "json", false, "print the whole task as A2A 1.0 JSON")
 	cobra.CheckErr(cmd.MarkFlagRequired("agent"))
@@ -67,7 +70,7 @@ func (f sendFlags) send(ctx context.Context, text string) error {
 		return err
 	}
 	request := a2ahttp.NewSend(a2a.SendMessage, text)
-	if f.stream {
+	if request.Message.TaskID, request.Message.ContextID = f.task, f.context; f.stream {
 		request.Method = a2a.SendStreamingMessage
 	}
 	var out answerPrinter
@@ -89,6 +92,9 @@ func (f sendFlags) send(ctx context.Context, text string) error {
 		return printText(remark + "\n")
 	case state == a2a.StateCompleted:
 		return nil
+	case state.Waiting():
+		return fmt.Errorf("the task needs input: %s\nAnswer it with `trustmesh send --gateway %s --agent %s --task %s TEXT`",
+			cmp.Or(remark, "the agent did not say what"), f.gateway, f.agent, task.ID)
 	case !state.Settled():
 		return fmt.Errorf("the gateway stopped answering while the task %s was %s", task.ID, state)
 	default:

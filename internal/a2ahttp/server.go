@@ -4,14 +4,17 @@ package a2ahttp
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"io"
 	"net/http"
 	"strings"
+	"sync"
 	"time"
 
 	"github.com/trustmesh/trustmesh/a2a"
+	"github.com/trustmesh/trustmesh/internal/routines"
 )
 
 const (
@@ -19,8 +22,9 @@ const (
 	eventStream   = "text/event-stream"
 	jsonType      = "application/json"
 
-	readTimeout  = time.Minute
-	writeTimeout = 30 * time.Second
+	readTimeout       = time.Minute
+	writeTimeout      = 30 * time.Second
+	keepAliveInterval = 15 * time.Second
 )
 
 // BodyTooLargeError reports a request body past the limit.
@@ -75,9 +79,11 @@ func WriteJSON(w http.ResponseWriter, status int, body []byte) error {
 // Responder answers one JSON-RPC request: with events if its method streams,
 // else with one document.
 type Responder struct {
-	w         http.ResponseWriter
-	request   a2a.Request
-	wantsSSE  bool
+	w        http.ResponseWriter
+	request  a2a.Request
+	wantsSSE bool
+
+	mu        sync.Mutex // orders writes, since KeepOpen makes its own
 	streaming bool
 }
 
@@ -87,7 +93,11 @@ func NewResponder(w http.ResponseWriter, r *http.Request, request a2a.Request) *
 }
 
 // Streaming reports whether events have been sent, so that the status is fixed.
-func (r *Responder) Streaming() bool { return r.streaming }
+func (r *Responder) Streaming() bool {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return r.streaming
+}
 
 // Send writes one response.
 func (r *Responder) Send(response a2a.Response) error {
@@ -97,7 +107,7 @@ func (r *Responder) Send(response a2a.Response) error {
 // Fail writes an error. A client that asked for events gets it as one, since
 // some read nothing else.
 func (r *Responder) Fail(status int, fault *a2a.Error) {
-	asEvent := r.streaming || status == http.StatusOK && r.wantsSSE && r.request.Method.Streams()
+	asEvent := r.Streaming() || status == http.StatusOK && r.wantsSSE && r.request.Method.Streams()
 	_ = r.write(status, a2a.Response{Error: fault}, asEvent) // Nobody else can be told.
 }
 
@@ -113,15 +123,25 @@ func (r *Responder) write(status int, response a2a.Response, asEvent bool) error
 	return r.writeEvent("data: %s\n\n", body) // Compact JSON has no line break.
 }
 
-// KeepAlive sends a comment, so that proxies leave a quiet stream open.
-func (r *Responder) KeepAlive() error {
-	if !r.streaming {
-		return nil
+// KeepOpen sends a comment now and then, so that proxies leave a quiet stream
+// open. Call stop before the handler returns.
+func (r *Responder) KeepOpen(ctx context.Context) (stop func()) {
+	group := routines.NewGroup(ctx)
+	if r.request.Method.Streams() {
+		group.Go(func(ctx context.Context) {
+			for routines.Sleep(ctx, keepAliveInterval) {
+				if r.Streaming() && r.writeEvent(":%s\n\n", nil) != nil {
+					return
+				}
+			}
+		})
 	}
-	return r.writeEvent(":%s\n\n", nil)
+	return group.Stop
 }
 
 func (r *Responder) writeEvent(format string, body []byte) error {
+	r.mu.Lock()
+	defer r.mu.Unlock()
 	if !r.streaming {
 		r.streaming = true
 		r.w.Header().Set("Content-Type", eventStream)

@@ -119,6 +119,8 @@ type Result struct {
 	Task     *a2a.Task
 	Instance trustcard.Instance
 	Receipt  string
+	// Body is the final reply, byte for byte as the receipt covers it.
+	Body []byte
 }
 
 // Failure is a turn that ended without a result.

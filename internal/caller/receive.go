@@ -165,7 +165,7 @@ func (e *Exchange) apply(r reply) *Failure {
 	}
 	switch settled := later.Status.State.Settled(); {
 	case r.final && (settled || e.call.Request.Method == a2a.GetTask):
-		e.result = &Result{Task: e.state, Instance: e.instance, Receipt: r.Receipt}
+		e.result = &Result{Task: e.state, Instance: e.instance, Receipt: r.Receipt, Body: r.body}
 	case r.final && !e.unsigned:
 		return e.fail(taskwire.ReasonIncomplete, "ended its turn with the task still %s", later.Status.State)
 	case !r.final && settled: // Only a reply with a receipt may end the turn.

@@ -2,8 +2,10 @@ package launch
 
 import (
 	"context"
+	"crypto/tls"
 	"fmt"
 	"net"
+	"strings"
 
 	"go.uber.org/zap"
 
@@ -17,6 +19,16 @@ import (
 )
 
 func (p *part) startGateway(ctx context.Context) error {
+	s, scheme, tlsConfig := p.Gateway, "http://", (*tls.Config)(nil)
+	if s.CertFile != "" {
+		pair, err := tls.LoadX509KeyPair(s.CertFile, s.KeyFile)
+		if err != nil {
+			return fmt.Errorf("the gateway's cert_file and key_file: %w", err)
+		}
+		scheme, tlsConfig = "https://", &tls.Config{Certificates: []tls.Certificate{pair}, MinVersion: tls.VersionTLS12}
+	} else if !meshfile.IsLoopback(p.Listen) && !strings.HasPrefix(s.PublicURL, "https://") {
+		p.log.Warn("the gateway is open to the network without TLS, so credentials cross it in the clear: set gateway.cert_file and key_file")
+	}
 	listener, err := new(net.ListenConfig).Listen(ctx, "tcp", p.Listen)
 	if err != nil {
 		return fmt.Errorf("%w: stop what holds the port, or change the gateway's `listen`", err)
@@ -31,14 +43,17 @@ func (p *part) startGateway(ctx context.Context) error {
 		return err
 	}
 	p.gateway, err = gateway.New(ctx, member, gateway.Config{
-		Regime: regime, Agents: offeredAgents(p.mesh.File), DrainTimeout: p.Agent.DrainTimeout.Duration(),
-		AckTimeout: p.Agent.AckTimeout.Duration(), SilenceTimeout: p.Agent.SilenceTimeout.Duration(),
+		Regime: regime, Agents: offeredAgents(p.mesh.File), DefaultAgent: s.DefaultAgent,
+		Database: s.Database, Retention: s.Retention.Duration(), MaxRunningTasks: s.MaxRunningTasks,
+		TLS: tlsConfig, PublicURL: s.PublicURL, CORSOrigins: s.CORSOrigins, RequestsPerMinute: s.RequestsPerMinute, Burst: s.Burst,
+		DrainTimeout: p.Agent.DrainTimeout.Duration(),
+		AckTimeout:   p.Agent.AckTimeout.Duration(), SilenceTimeout: p.Agent.SilenceTimeout.Duration(),
 	})
 	if err != nil {
 		return err
 	}
 	p.onStop(p.gateway.Close)
-	p.url = "http://" + meshfile.Dialable(withPortOf(p.Listen, listener.Addr()))
+	p.url = scheme + meshfile.Dialable(withPortOf(p.Listen, listener.Addr()))
 	serving := routines.NewGroup(ctx)
 	serving.Go(func(ctx context.Context) {
 		if err := p.gateway.Serve(ctx, listener); err != nil {

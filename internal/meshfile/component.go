@@ -94,6 +94,9 @@ func (f *File) checkTogether() error {
 		}
 	}
 	for _, c := range f.Components {
+		if id := c.Gateway.DefaultAgent; c.Type == trustcard.Gateway && id != "" && !slices.Contains(agents, id) {
+			return c.node.Errorf("the default_agent of %s is %.70q, which is no agent of this mesh: the nearest is %q", c.ID, id, yamlconf.Nearest(id, agents))
+		}
 		for _, id := range c.Calls {
 			if callee := byID[strings.ToLower(id)]; id != acl.AllAgents && (callee.ID != id || callee.Type != trustcard.Agent) {
 				return c.node.At("calls").Errorf("%s calls %.70q, which is no agent of this mesh: the nearest is %q", c.ID, id, yamlconf.Nearest(id, agents))

@@ -37,6 +37,8 @@ type Settings struct {
 		SilenceTimeout Seconds `yaml:"silence_timeout_seconds"`
 		DrainTimeout   Seconds `yaml:"drain_seconds"`
 	} `yaml:"agent"`
+
+	Gateway GatewaySettings `yaml:"gateway"`
 }
 
 // Seconds is a length of time as the file writes it.
@@ -100,7 +102,7 @@ func (s Settings) check(node yamlconf.Node) error {
 	if err := s.Trust().Check(); err != nil {
 		return node.At("trust_manager").Errorf("%w", err)
 	}
-	return nil
+	return s.Gateway.check(node.At("gateway"))
 }
 
 // checkPositive refuses a written zero, which would quietly mean the default.

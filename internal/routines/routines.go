@@ -6,6 +6,7 @@ import (
 	"maps"
 	"slices"
 	"sync"
+	"time"
 )
 
 // Group owns goroutines. Unlike a sync.WaitGroup it may be stopped while other
@@ -43,6 +44,16 @@ func (g *Group) Stop() {
 	g.cancel()
 	g.mu.Unlock()
 	g.wg.Wait()
+}
+
+// Sleep reports whether the time passed before ctx ended.
+func Sleep(ctx context.Context, d time.Duration) bool {
+	select {
+	case <-ctx.Done():
+		return false
+	case <-time.After(d):
+		return true
+	}
 }
 
 // Listeners is a set of callbacks. The zero value is empty and ready.

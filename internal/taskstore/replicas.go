@@ -2,7 +2,6 @@ package taskstore
 
 import (
 	"context"
-	"database/sql"
 	"time"
 )
 
@@ -20,13 +19,16 @@ func (s *Store) Leave(ctx context.Context, runner string) error {
 	return s.exec(ctx, `DELETE FROM task_runners WHERE namespace = $1 AND (runner = $2 OR lapses_at < `+s.db.Now+`)`, runner)
 }
 
-// Orphans returns the ids of running tasks whose runner has lapsed, or is self.
+// Orphan is a running task, and the runner that it names.
+type Orphan struct{ ID, Runner string }
+
+// Orphans returns the running tasks whose runner has lapsed, or is self.
 // The caller knows which of its own it really follows.
-func (s *Store) Orphans(ctx context.Context, self string) ([]string, error) {
-	return column[string](s.query(ctx, `
-		SELECT id FROM tasks t WHERE namespace = $1 AND runner <> '' AND NOT EXISTS (
+func (s *Store) Orphans(ctx context.Context, self string) ([]Orphan, error) {
+	return collect(ctx, s, func(row scanner, o *Orphan) error { return row.Scan(&o.ID, &o.Runner) }, `
+		SELECT id, runner FROM tasks t WHERE namespace = $1 AND runner <> '' AND NOT EXISTS (
 			SELECT 1 FROM task_runners r WHERE r.namespace = $1 AND r.runner = t.runner AND r.runner <> $2 AND r.lapses_at >= `+s.db.Now+`)
-		LIMIT 100000`, self))
+		LIMIT 100000`, self)
 }
 
 // ShareKey has every replica of a gateway list a public key for some time from now.
@@ -41,33 +43,30 @@ func (s *Store) ShareKey(ctx context.Context, gateway string, key []byte, keep t
 
 // SharedKeys returns a gateway's keys that are still needed, the latest used first.
 func (s *Store) SharedKeys(ctx context.Context, gateway string) ([][]byte, error) {
-	return column[[]byte](s.query(ctx, `
+	return collect(ctx, s, func(row scanner, key *[]byte) error { return row.Scan(key) }, `
 		SELECT public_key FROM gateway_keys WHERE namespace = $1 AND gateway = $2 AND lapses_at >= `+s.db.Now+`
-		ORDER BY lapses_at DESC LIMIT 32`, gateway))
+		ORDER BY lapses_at DESC LIMIT 32`, gateway)
 }
 
-// exec and query pass the namespace as $1.
+// exec and collect pass the namespace as $1.
 func (s *Store) exec(ctx context.Context, statement string, values ...any) error {
 	_, err := s.db.Write.ExecContext(ctx, statement, append([]any{s.namespace}, values...)...)
 	return err
 }
 
-func (s *Store) query(ctx context.Context, statement string, values ...any) (*sql.Rows, error) {
-	return s.db.Read.QueryContext(ctx, statement, append([]any{s.namespace}, values...)...)
-}
-
-func column[T any](rows *sql.Rows, err error) ([]T, error) {
+func collect[T any](ctx context.Context, s *Store, read func(scanner, *T) error, statement string, values ...any) ([]T, error) {
+	rows, err := s.db.Read.QueryContext(ctx, statement, append([]any{s.namespace}, values...)...)
 	if err != nil {
 		return nil, err
 	}
 	defer func() { _ = rows.Close() }()
-	var values []T
+	var found []T
 	for rows.Next() {
 		var value T
-		if err := rows.Scan(&value); err != nil {
+		if err := read(rows, &value); err != nil {
 			return nil, err
 		}
-		values = append(values, value)
+		found = append(found, value)
 	}
-	return values, rows.Err()
+	return found, rows.Err()
 }

@@ -1,0 +1,59 @@
+package taskrun
+
+import (
+	"context"
+	"errors"
+
+	"github.com/trustmesh/trustmesh/a2a"
+	"github.com/trustmesh/trustmesh/identity"
+	"github.com/trustmesh/trustmesh/internal/routines"
+	"github.com/trustmesh/trustmesh/internal/taskstore"
+)
+
+// Cancel ends a task and all that it delegated, and returns it as it ended. The
+// caller has checked that the user may.
+func (r *Runner) Cancel(ctx context.Context, id string, by identity.Claims) (taskstore.Record, error) {
+	for {
+		record, err := r.store.Get(ctx, id)
+		if err != nil {
+			return record, r.stored(err)
+		}
+		turn := r.running(id)
+		switch state := record.Status.State; {
+		case state == a2a.StateCanceled:
+			return record, nil
+		case state.Ended():
+			return record, &a2a.Error{Code: a2a.CodeTaskNotCancelable, Message: "The task is already " + string(state)}
+		case turn != nil && record.Runner == r.id:
+			turn.cancel()
+			_, err = turn.feed.Wait(ctx)
+		case state.Waiting() || !r.canTakeOver(record):
+			err = r.cancelUnheard(ctx, record, by)
+		default: // Only a replica that follows the task hears how it ends.
+			record.Turn.Cancel = true
+			err = r.takeOver(ctx, record)
+		}
+		_, refused := errors.AsType[*a2a.Error](err)
+		if errors.Is(err, taskstore.ErrChanged) && !routines.Sleep(ctx, firstSave) {
+			err = context.Cause(ctx)
+		}
+		if err != nil && !refused && !errors.Is(err, taskstore.ErrChanged) {
+			return record, err
+		}
+	}
+}
+
+// cancelUnheard ends a task in the store, and tells its agent without waiting.
+// If that is lost, the task lapses there.
+func (r *Runner) cancelUnheard(ctx context.Context, record taskstore.Record, by identity.Claims) error {
+	exchange, err := r.open(record, by, a2a.Request{Method: a2a.CancelTask})
+	record.Turn.Cancel = true
+	r.fail(&record, "", "")
+	stored := r.stored(r.store.Update(context.WithoutCancel(ctx), &record))
+	if err == nil && stored == nil {
+		exchange.Abandon()
+	} else if err == nil {
+		exchange.Close()
+	}
+	return stored
+}

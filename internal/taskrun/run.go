@@ -1,0 +1,202 @@
+package taskrun
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"sync"
+	"time"
+
+	"github.com/cenkalti/backoff/v4"
+	"go.uber.org/zap"
+
+	"github.com/trustmesh/trustmesh/a2a"
+	"github.com/trustmesh/trustmesh/identity"
+	"github.com/trustmesh/trustmesh/internal/caller"
+	"github.com/trustmesh/trustmesh/internal/live"
+	"github.com/trustmesh/trustmesh/internal/routines"
+	"github.com/trustmesh/trustmesh/internal/taskstore"
+	"github.com/trustmesh/trustmesh/trustcard"
+)
+
+// writer is the store's Create or Update.
+type writer func(context.Context, *taskstore.Record) error
+
+// run is one turn of a task, followed by this replica.
+type run struct {
+	runner   *Runner
+	id       string
+	from     int64 // the revision that it began from
+	feed     *live.Feed
+	exchange *caller.Exchange
+	dirty    routines.Signal
+	// before is the task as it waited for this turn's message, if it did.
+	before *taskstore.Record
+	// record belongs to whichever of start, keepSaved and follow is writing.
+	record taskstore.Record
+
+	mu        sync.Mutex
+	instance  string
+	cancelled bool
+}
+
+func (r *Runner) newRun(record taskstore.Record) *run {
+	return &run{
+		runner: r, id: record.ID, from: record.Revision, feed: live.New(record.Task), dirty: routines.NewSignal(),
+		record: record, instance: record.Turn.Instance, cancelled: record.Turn.Cancel,
+	}
+}
+
+// open prepares a request about a task, signed for a user.
+func (r *Runner) open(record taskstore.Record, user identity.Claims, request a2a.Request) (*caller.Exchange, error) {
+	call := caller.Call{Request: request, Known: record.Task, Sign: func(out identity.Outgoing) (identity.Signed, error) {
+		return r.member.SignUser(user, out)
+	}}
+	var agentErr, taskErr, instanceErr error
+	call.Agent, agentErr = trustcard.NewComponent(trustcard.Agent, record.Agent)
+	call.Task, taskErr = trustcard.ParseTaskID(record.ID)
+	if record.Turn.Instance != "" {
+		call.Instance, instanceErr = trustcard.ParseInstance(record.Turn.Instance)
+	}
+	if err := cmp.Or(agentErr, taskErr, instanceErr); err != nil {
+		return nil, err
+	}
+	return r.calls.Open(call)
+}
+
+// start stores the turn and only then sends its request. One that cannot be
+// signed or carried is never stored.
+func (t *run) start(ctx context.Context, request a2a.Request, write writer) (err error) {
+	r := t.runner
+	if t.exchange, err = r.open(t.record, t.record.Turn.User, request); err != nil {
+		return err
+	}
+	if t.cancelled {
+		t.exchange.Cancel()
+	}
+	if err = r.enter(t.id, t); err == nil {
+		// A write that the client's leaving cut short might have happened or not.
+		err = r.stored(t.write(context.WithoutCancel(ctx), write))
+	}
+	if err == nil && !r.group.Go(t.follow) {
+		err = ErrStopping
+	}
+	if err != nil {
+		t.exchange.Close()
+		r.leave(t.id, t)
+		t.feed.Break(err)
+	}
+	return err
+}
+
+func (t *run) write(ctx context.Context, write writer) error {
+	ctx, cancel := context.WithTimeout(ctx, storeTimeout)
+	defer cancel()
+	return write(ctx, &t.record)
+}
+
+// cancel asks the agent to end the task; the feed says how it did.
+func (t *run) cancel() {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.cancelled = true
+	t.exchange.Cancel()
+	t.dirty.Raise()
+}
+
+// follow sees the turn through, until it ends or another replica takes it over.
+func (t *run) follow(ctx context.Context) {
+	r := t.runner
+	defer t.feed.Break(&Interrupted{t.id, ErrStopping})
+	defer r.leave(t.id, t)
+	turn, stop := context.WithCancelCause(ctx)
+	var saver sync.WaitGroup
+	saver.Go(func() { t.keepSaved(turn, stop) })
+	result, err := t.exchange.Wait(turn, t.hear)
+	stop(nil)
+	saver.Wait()
+	t.exchange.Close()
+	t.catchUp()
+
+	failure, failed := errors.AsType[*caller.Failure](err)
+	switch {
+	case failed && t.before != nil && failure.Refusal != nil && failure.Refusal.Code != a2a.CodeTaskNotFound && !t.record.Turn.Cancel:
+		// The agent did not take the message, so the task still waits for one.
+		t.before.Revision = t.record.Revision
+		t.record = *t.before
+		if err = t.persist(ctx); err == nil {
+			r.leave(t.id, t)
+			t.feed.Break(failure.Refusal)
+		}
+	case failed:
+		r.log.Warn("a task failed", zap.String("task_id", t.id), zap.String("reason", failure.Reason), zap.Error(failure))
+		r.fail(&t.record, failure.Reason, failure.Error())
+		err = t.persist(ctx)
+	case err == nil:
+		r.settle(&t.record, result)
+		err = t.persist(ctx)
+	case ctx.Err() != nil: // Whoever takes over starts from here.
+		_ = t.write(context.WithoutCancel(ctx), r.store.Update)
+	}
+	r.leave(t.id, t) // Before the news, so that the next turn finds its place free.
+	if errors.Is(err, taskstore.ErrChanged) {
+		r.mirror(ctx, t.id, t.feed)
+	} else if err == nil {
+		t.feed.Advance(t.record.Task)
+	}
+}
+
+func (t *run) hear(event a2a.Event) error {
+	if event.Status != nil {
+		event.Status.Status.Time = t.runner.now()
+	}
+	t.mu.Lock()
+	t.instance = t.exchange.Instance().String()
+	t.mu.Unlock()
+	t.feed.Publish(event)
+	t.dirty.Raise()
+	return nil
+}
+
+// catchUp brings the record up to what has been heard. The task is read first:
+// one that is stored as working must name its replica.
+func (t *run) catchUp() {
+	t.record.Task = t.feed.Snapshot()
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.record.Turn.Instance, t.record.Turn.Cancel = t.instance, t.cancelled
+}
+
+// keepSaved stores progress, many changes in one write. Losing some is no harm,
+// since the agent is asked for the whole task after a takeover.
+func (t *run) keepSaved(ctx context.Context, stop context.CancelCauseFunc) {
+	for pause := firstSave; routines.Sleep(ctx, pause); {
+		select {
+		case <-ctx.Done():
+			return
+		case <-t.dirty:
+		}
+		began := time.Now()
+		t.catchUp()
+		if err := t.runner.stored(t.write(context.WithoutCancel(ctx), t.runner.store.Update)); errors.Is(err, taskstore.ErrChanged) {
+			stop(err)
+		} else if err != nil {
+			t.dirty.Raise()
+		}
+		pause = max(saveInterval, saveShare*time.Since(began))
+	}
+}
+
+// persist stores the end of the turn, for as long as that takes. Clients are not
+// kept waiting that long, and are never told of an end that is not stored.
+func (t *run) persist(ctx context.Context) error {
+	impatient := time.AfterFunc(storeTimeout, func() { t.feed.Break(&Interrupted{t.id, ErrStore}) })
+	defer impatient.Stop()
+	return backoff.Retry(func() error {
+		err := t.runner.stored(t.write(context.WithoutCancel(ctx), t.runner.store.Update))
+		if errors.Is(err, taskstore.ErrChanged) {
+			return backoff.Permanent(err)
+		}
+		return err
+	}, backoff.WithContext(backoff.NewExponentialBackOff(backoff.WithMaxElapsedTime(0), backoff.WithMaxInterval(beatInterval)), ctx))
+}
