@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
 
 	"github.com/trustmesh/trustmesh/a2a"
@@ -21,6 +22,9 @@ type Call struct {
 	// [Task.WaitingSubTasks], answers it. Under a base-form token they all have
 	// one id, and the answer goes to the agent's first.
 	Message a2a.Message
+	// Metadata and OutputModes are the sub-agent's [Task.Metadata] and [Task.OutputModes].
+	Metadata    a2a.Metadata
+	OutputModes []string
 	// Scopes narrows what the sub-agent sees the user hold, and must cover what
 	// that agent requires. Nil passes on all; an empty list passes on none.
 	Scopes []string
@@ -80,11 +84,13 @@ func (t *Task) Call(ctx context.Context, call Call) (*Result, error) {
 	defer func() { // Deferred, so that it also covers a panic in OnEvent.
 		if !over {
 			exchange.Abandon()
+			t.note(sub.entry.cancel)
 		}
 	}()
 	turn, err := exchange.Wait(ctx, call.OnEvent)
 	failure, failed := errors.AsType[*caller.Failure](err)
 	if over = failed || err == nil; failed {
+		t.note(func() { sub.entry.mark(a2a.StateFailed, failure.Reason) })
 		if answered != nil && failure.Refusal != nil && failure.Refusal.Code != a2a.CodeTaskNotFound {
 			_, _ = t.conclude(answered) // It did not take the answer, so it waits still.
 		}
@@ -97,11 +103,17 @@ func (t *Task) Call(ctx context.Context, call Call) (*Result, error) {
 	return t.conclude(&Result{Task: turn.Task, Agent: call.Agent, Receipt: turn.Receipt, sub: sub})
 }
 
+// note changes the ledger, unless the end of the turn has closed it.
+func (t *Task) note(change func()) {
+	_ = t.locked(func() error { change(); return nil })
+}
+
 // subTask is how to reach a sub-task.
 type subTask struct {
 	mesh   *Mesh
 	call   caller.Call
 	scopes []string
+	entry  *entry
 }
 
 // open signs the call under the token of a request.
@@ -127,27 +139,42 @@ func (t *Task) open(call Call) (sub subTask, answered *Result, exchange *caller.
 		waiting := slices.IndexFunc(t.record.waitingSubs, func(r *Result) bool { return r.Agent == call.Agent && r.sub.call.Task.String() == message.TaskID })
 		if waiting >= 0 {
 			answered = t.record.waitingSubs[waiting]
-			*out = answered.sub.call
+			*out, sub.entry = answered.sub.call, answered.sub.entry
 			out.Known = out.Known.Clone()
 			out.Known.Status, message.ContextID = a2a.Status{State: a2a.StateSubmitted}, out.Known.ContextID
 		} else if message.TaskID != "" {
 			return fmt.Errorf("the sub-task %.130q is not waiting for input", message.TaskID)
 		}
 		message.ID, message.Role, message.ContextID = cmp.Or(message.ID, taskwire.NewID()), a2a.RoleUser, cmp.Or(message.ContextID, t.ContextKey())
-		out.Request.Method, out.Request.Message = a2a.SendMessage, message
+		metadata := a2a.Metadata{}
+		maps.Copy(metadata, call.Metadata)
+		delete(metadata, taskwire.KeyFollows)
+		maps.Copy(metadata, out.Request.Metadata)
+		out.Request = a2a.Request{Method: a2a.SendMessage, Message: message, Metadata: metadata, AcceptedOutputModes: call.OutputModes}
 		if call.OnEvent != nil {
 			out.Request.Method = a2a.SendStreamingMessage
 		}
-		if exchange, err = sub.open(t.request.Request); err == nil && waiting >= 0 {
+		exchange, err = sub.open(t.request.Request)
+		switch refusal, refused := errors.AsType[*identity.Refusal](err); {
+		case refused && waiting < 0:
+			t.record.ledger.add(call.Agent, out.Task.String()).mark(a2a.StateFailed, string(refusal.Reason))
+			return err
+		case err != nil:
+			return err
+		case waiting < 0:
+			sub.entry = t.record.ledger.add(call.Agent, out.Task.String())
+		default:
 			t.record.waitingSubs = slices.Delete(t.record.waitingSubs, waiting, waiting+1)
 		}
-		return err
+		sub.entry.mark(a2a.StateWorking, "")
+		return nil
 	})
 	return sub, answered, exchange, err
 }
 
 // conclude keeps a waiting sub-task, to be answered or cancelled with this task.
 func (t *Task) conclude(result *Result) (*Result, error) {
+	t.note(func() { t.record.ledger.report(result.sub.entry, result) })
 	switch state := result.Status.State; {
 	case state == a2a.StateCompleted:
 		return result, nil
@@ -167,6 +194,7 @@ func (t *Task) conclude(result *Result) (*Result, error) {
 	})
 	if err != nil {
 		result.abandon(t.request.Request)
+		t.note(result.sub.entry.cancel)
 		return nil, err
 	}
 	return result, nil
@@ -178,6 +206,19 @@ func (t *Task) WaitingSubTasks() []*Result {
 	t.record.mu.Lock()
 	defer t.record.mu.Unlock()
 	return slices.Clone(t.record.waitingSubs)
+}
+
+// CancelSubTask cancels one of [Task.WaitingSubTasks], and does nothing to any
+// other. A sub-task that is running ends with the context of its call.
+func (t *Task) CancelSubTask(sub *Result) {
+	r := t.record
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if i := slices.Index(r.waitingSubs, sub); i >= 0 {
+		r.waitingSubs = slices.Delete(r.waitingSubs, i, i+1)
+		sub.abandon(r.latest)
+		sub.sub.entry.cancel()
+	}
 }
 
 // abandon cancels a waiting sub-task. If that fails, it lapses where it is.

@@ -28,4 +28,8 @@ const (
 	// update's content.
 	replyMargin = 4 << 10
 	depthMargin = 4
+
+	// The tree of delegations takes at most one part in this many of a reply.
+	treeShare      = 4
+	maxReasonBytes = 128
 )

@@ -75,6 +75,10 @@ type Mesh struct {
 	calls     *caller.Client
 	directory *discovery.Directory
 
+	// announcing guards card, and keeps an older one from going out after a newer.
+	announcing sync.Mutex
+	card       a2a.AgentCard
+
 	mu     sync.Mutex
 	server *server
 	closed bool
@@ -106,7 +110,7 @@ func Connect(ctx context.Context, conn broker.Conn, cfg Config) (*Mesh, error) {
 		member.Close()
 		return nil, err
 	}
-	return &Mesh{cfg: cfg, member: member, calls: calls, directory: discovery.NewDirectory(member, unsigned)}, nil
+	return &Mesh{cfg: cfg, card: cfg.Card, member: member, calls: calls, directory: discovery.NewDirectory(member, unsigned)}, nil
 }
 
 // Serve is [Mesh.Start], then [Mesh.Close] when ctx ends. It returns nil after
@@ -141,8 +145,25 @@ func (m *Mesh) Start(ctx context.Context, handler Handler) error {
 	return m.announce(ctx)
 }
 
+// SetCard replaces the card of an agent that has started, and publishes it.
+// After an error the old card stays.
+func (m *Mesh) SetCard(ctx context.Context, card a2a.AgentCard) error {
+	m.announcing.Lock()
+	defer m.announcing.Unlock()
+	err := m.publish(ctx, card)
+	if err == nil {
+		m.card = card
+	}
+	return err
+}
+
 func (m *Mesh) announce(ctx context.Context) error {
-	card := m.cfg.Card
+	m.announcing.Lock()
+	defer m.announcing.Unlock()
+	return m.publish(ctx, m.card)
+}
+
+func (m *Mesh) publish(ctx context.Context, card a2a.AgentCard) error {
 	card.Name, card.Version, card.Streaming = cmp.Or(card.Name, m.cfg.ID), cmp.Or(card.Version, "1.0.0"), true
 	if err := discovery.Announce(ctx, m.member, card); !errors.Is(err, broker.ErrDisconnected) {
 		return err

@@ -25,6 +25,11 @@ type record struct {
 	// contextID repeats the state's, for readers without the lock.
 	contextID string
 	place     place
+	// name is unique to the task, which its id is not.
+	name string
+	// life lasts through all the turns.
+	life    context.Context
+	endLife context.CancelCauseFunc
 
 	mu           sync.Mutex
 	state        a2a.Task
@@ -35,13 +40,16 @@ type record struct {
 	streams      []*stream
 	turn         *Task // nil between turns
 	waitingSubs  []*Result
+	ledger       ledger
 	// latest is the user's newest request, whose token lasts longest.
 	latest *identity.Request
 }
 
 func newRecord(s *server, req request) *record {
 	contextID := cmp.Or(req.rpc.Message.ContextID, req.Task().String())
+	life, endLife := context.WithCancelCause(context.WithoutCancel(s.group.Context()))
 	return &record{
+		name: req.idempotencyKey(), life: life, endLife: endLife,
 		server: s, key: req.key(), user: req.userKey(), contextID: contextID, messages: map[string]bool{},
 		state: a2a.Task{ID: req.Task().String(), ContextID: contextID},
 	}
@@ -77,14 +85,12 @@ func (r *record) settle(status a2a.Status, reason string) {
 		r.state.Metadata = taskwire.With(r.state.Metadata, taskwire.KeyReason, reason)
 	}
 	if status.State.Ended() {
-		for _, sub := range r.waitingSubs {
-			sub.abandon(r.latest)
-		}
-		r.history, r.historyBytes, r.waitingSubs, r.latest = nil, 0, nil, nil
+		r.release("is " + string(status.State))
+		r.history, r.historyBytes, r.latest = nil, 0, nil
 	} else if status.Message != nil {
 		r.remember(*r.state.Status.Message)
 	}
-	bytes := r.resultBytes + r.historyBytes
+	bytes := r.resultBytes + r.historyBytes + r.account()
 	if status.Message != nil {
 		bytes += taskwire.Size(status.Message.Parts, status.Message.Metadata)
 	}
@@ -92,6 +98,22 @@ func (r *record) settle(status a2a.Status, reason string) {
 	for _, to := range r.streams {
 		r.sendState(to, true)
 	}
+}
+
+// release ends what lasts as long as the task. It needs the lock.
+func (r *record) release(how string) {
+	r.endLife(fmt.Errorf("%w: the task %s", context.Canceled, how))
+	for _, sub := range r.waitingSubs {
+		sub.abandon(r.latest)
+	}
+	r.waitingSubs = nil
+}
+
+// forget releases a waiting task that this replica will not go on with.
+func (r *record) forget(context.Context) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.release("is no longer held")
 }
 
 // own marks a status as this agent's, on this task.

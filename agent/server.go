@@ -194,6 +194,9 @@ func (s *server) stop() {
 	for _, rec := range s.tasks.runningNow() {
 		rec.interrupt(taskwire.ReasonStopped, "agent "+s.mesh.cfg.ID+" stopped before the task was done: send it again")
 	}
+	for _, rec := range s.tasks.waitingNow() {
+		rec.forget(s.group.Context())
+	}
 	if !s.tasks.drain(s.group.Context(), handlerGrace) {
 		s.member.Logger().Warn("a handler is ignoring its context; stopping without it")
 	}

@@ -230,7 +230,9 @@ func (t *table) trim(s *shelf, now time.Time) {
 		if s.records.Len() <= s.maxCount && s.bytes <= s.maxBytes && now.Sub(oldest.place.since) < s.retention {
 			return
 		}
-		t.unshelve(oldest)
+		if t.unshelve(oldest); s == &t.waiting {
+			oldest.server.group.Go(oldest.forget) // Its lock may not be taken under ours.
+		}
 		if t.byKey[oldest.key] = slices.DeleteFunc(t.byKey[oldest.key], func(r *record) bool { return r == oldest }); len(t.byKey[oldest.key]) == 0 {
 			delete(t.byKey, oldest.key)
 		}
@@ -249,6 +251,17 @@ func (t *table) runningNow() []*record {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	return slices.Collect(maps.Keys(t.running))
+}
+
+func (t *table) waitingNow() []*record {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	var all []*record
+	for e := t.waiting.records.Front(); e != nil; e = e.Next() {
+		rec, _ := e.Value.(*record)
+		all = append(all, rec)
+	}
+	return all
 }
 
 // drain admits nothing more, and reports whether every handler returned in time.

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
 	"strconv"
 	"strings"
@@ -33,6 +34,24 @@ func (t *Task) User() identity.User { return t.request.User() }
 
 // ID is the task's id. The caller chose it, so it is unique only per user and caller.
 func (t *Task) ID() string { return t.request.Task().String() }
+
+// Key is unique to the task, and the same in all its turns. Keep a task's state
+// under it, and let go of that when [Task.Lifetime] ends.
+func (t *Task) Key() string { return t.record.name }
+
+// Lifetime lasts through all the task's turns. It ends when the task does, or
+// when this replica stops or lets go of a task that has waited too long.
+func (t *Task) Lifetime() context.Context { return t.record.life }
+
+// Metadata is what the caller sent beside the message. Nobody has checked it.
+func (t *Task) Metadata() a2a.Metadata {
+	metadata := maps.Clone(t.request.rpc.Metadata)
+	delete(metadata, taskwire.KeyFollows)
+	return metadata
+}
+
+// OutputModes are the media types that the caller accepts. None means any.
+func (t *Task) OutputModes() []string { return slices.Clone(t.request.rpc.AcceptedOutputModes) }
 
 // Message is what the caller sent.
 func (t *Task) Message() a2a.Message { return t.request.rpc.Message }
