@@ -3,12 +3,19 @@ package launch
 import (
 	"cmp"
 	"context"
+	"fmt"
+	"net"
+	"path/filepath"
 
 	"github.com/trustmesh/trustmesh/a2a"
 	"github.com/trustmesh/trustmesh/agent"
 	"github.com/trustmesh/trustmesh/agent/builtin"
+	"github.com/trustmesh/trustmesh/internal/front"
 	"github.com/trustmesh/trustmesh/internal/meshfile"
+	"github.com/trustmesh/trustmesh/internal/statefile"
 )
+
+const upstreamSecretFile = "upstream-secret" //nolint:gosec // A file's name.
 
 func (p *part) startAgent(ctx context.Context) error {
 	handler, description := p.handler()
@@ -30,7 +37,46 @@ func (p *part) startAgent(ctx context.Context) error {
 		return err
 	}
 	p.onStop(mesh.Close)
+	if p.UpstreamURL != nil || p.Exec != nil {
+		return p.startFront(ctx, mesh)
+	}
 	return mesh.Start(ctx, handler)
+}
+
+func (p *part) startFront(ctx context.Context, mesh *agent.Mesh) error {
+	cfg := front.Config{TurnTimeout: p.TurnTimeout.Duration(), MaxRequestBytes: p.conn.MaxMessageBytes(), Logger: p.log}
+	if u := p.UpstreamURL; u == nil {
+		cfg.Command = &front.Command{Args: p.Exec, Dir: p.mesh.File.Dir(), Env: p.Env, RunAs: p.RunAs, MaxOutputBytes: p.MaxOutputBytes}
+	} else {
+		secret, err := p.upstreamSecret()
+		if err != nil {
+			return err
+		}
+		if u.Scheme == "http" && !meshfile.IsLoopback(net.JoinHostPort(u.Hostname(), u.Port())) {
+			p.log.Warn("the upstream is reached over the network without TLS, so its secret and users' identities cross it in the clear: use https")
+		}
+		cfg.Upstream = &front.Upstream{URL: u, Secret: secret, Headers: p.UpstreamHeaders, Description: p.Description}
+	}
+	running, err := front.Start(ctx, mesh, cfg)
+	if err == nil {
+		p.onStop(running.Close)
+	}
+	return err
+}
+
+func (p *part) upstreamSecret() (string, error) {
+	if p.UpstreamSecret != "" {
+		return p.UpstreamSecret, nil
+	}
+	path := filepath.Join(p.mesh.File.ComponentDir(p.Component), upstreamSecretFile)
+	secret, err := statefile.EnsureSecret(path, "")
+	if err != nil {
+		return "", err
+	}
+	if err := meshfile.CheckUpstreamSecret(secret); err != nil {
+		return "", fmt.Errorf("%s: %w: delete the file to have a new one made", path, err)
+	}
+	return secret, nil
 }
 
 func (p *part) handler() (handler agent.Handler, description string) {

@@ -1,0 +1,53 @@
+//go:build unix
+
+package front
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"os"
+	"os/user"
+	"strconv"
+	"syscall"
+)
+
+// account is an OS user. The zero value is our own.
+type account struct {
+	credential *syscall.Credential
+	env        []string
+}
+
+func findAccount(name string) (account, error) {
+	u, err := user.Lookup(name)
+	if _, notNumber := strconv.Atoi(name); err != nil && notNumber == nil {
+		u, err = user.LookupId(name)
+	}
+	if err != nil {
+		return account{}, fmt.Errorf("%w: create that user, or name another", err)
+	}
+	uid, uidErr := strconv.ParseUint(u.Uid, 10, 32)
+	gid, gidErr := strconv.ParseUint(u.Gid, 10, 32)
+	if err := cmp.Or(uidErr, gidErr); err != nil {
+		return account{}, err
+	}
+	if u.Uid == strconv.Itoa(os.Geteuid()) {
+		return account{}, fmt.Errorf("%s is the user that trustmesh runs as, so it would shield nothing: name another", name)
+	}
+	// With no groups listed, the command loses all of ours.
+	return account{
+		credential: &syscall.Credential{Uid: uint32(uid), Gid: uint32(gid)},
+		env:        []string{"HOME=" + u.HomeDir, "USER=" + u.Username, "LOGNAME=" + u.Username},
+	}, nil
+}
+
+func (a account) inOwnGroup() *syscall.SysProcAttr {
+	return &syscall.SysProcAttr{Setpgid: true, Credential: a.credential}
+}
+
+func killGroup(leader *os.Process) error {
+	if err := syscall.Kill(-leader.Pid, syscall.SIGKILL); !errors.Is(err, syscall.ESRCH) {
+		return err
+	}
+	return os.ErrProcessDone
+}
