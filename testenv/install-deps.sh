@@ -11,6 +11,7 @@ has cc || missing="$missing gcc libc6-dev" # for the race detector
 has_pyjwt /usr/bin/python3 || has_pyjwt python3 || missing="$missing python3-jwt python3-cryptography"
 has python3 || missing="$missing python3"
 has node && has npm || missing="$missing nodejs npm"
+has initdb || ls /usr/lib/postgresql/*/bin/initdb >/dev/null 2>&1 || missing="$missing postgresql"
 
 if [ -n "$missing" ]; then
 	if ! has apt-get; then
