@@ -31,9 +31,10 @@ bench:
 	go test -run '^$$' -bench . -benchmem ./identity
 
 # Go runs one fuzz target at a time. `make test` runs only their seeds.
+# Left alone, it would spend a short run on minimising its first find.
 fuzz:
 	@set -e; for package in $$(go list ./...); do \
 		for target in $$(go test -list '^Fuzz' $$package | grep '^Fuzz'); do \
-			go test -run '^$$' -fuzz "^$$target\$$" -fuzztime $(FUZZTIME) $$package; \
+			go test -run '^$$' -fuzz "^$$target\$$" -fuzztime $(FUZZTIME) -fuzzminimizetime 10x $$package; \
 		done; \
 	done
