@@ -56,6 +56,9 @@ func Load(path, stateDir string) (*File, error) {
 }
 
 func (f *File) read(root yamlconf.Node) error {
+	if root.IsNull() {
+		return root.Errorf("the file is empty: `trustmesh init` writes a starter where there is none")
+	}
 	// The version comes first, since a newer file may have keys that we lack.
 	doc := document{Settings: defaultSettings(), Broker: Broker{URL: defaultBrokerURL}}
 	if version := root.At("version"); root.Has("version") && yamlconf.Decode(version, &doc.Version) == nil && doc.Version > formatVersion {
