@@ -89,7 +89,7 @@ func ParseResponse(body []byte) (Response, error) {
 	r := Response{Error: w.Error}
 	r.ID, _ = parseID(w.ID)
 	if r.Error != nil {
-		return r, nil
+		return r, nil //nolint:nilerr // An error response is a response, read without fault.
 	}
 	var err error
 	switch e := &w.Result; {

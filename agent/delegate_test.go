@@ -90,7 +90,7 @@ func TestCancelCascades(t *testing.T) {
 			brokertest.Next(t, g.entered)
 			turn.Cancel()
 			turn.Ends(t, a2a.StateCanceled, "")
-			equal(t, "cause", errors.Is(brokertest.Next(t, g.cancelled), context.Canceled), true)
+			g.wantCancelled(t)
 		})
 	}
 }
@@ -203,7 +203,7 @@ func TestBaseFormDelegationsAtOnceStayApart(t *testing.T) {
 	brokertest.Next(t, g.entered)
 	brokertest.Next(t, g.entered)
 	drop()
-	brokertest.Next(t, g.cancelled)
+	g.wantCancelled(t)
 	close(g.open)
 	turn.Ends(t, a2a.StateCompleted, "context canceled, kept before after")
 }
@@ -270,7 +270,7 @@ func TestRotationAndANewGatewayFailNoTask(t *testing.T) {
 	close(rotated)
 	early.Ends(t, a2a.StateCompleted, "old token")
 
-	chat := w.gateway("chat")
+	chat := w.chat()
 	chat.Start(t, chat.Call(bob, "front", "new")).Ends(t, a2a.StateCompleted, "new")
 	equal(t, "refusals", fmt.Sprint(front.Refusals(), back.Refusals()), "map[] map[]")
 }

@@ -2,6 +2,7 @@ package agent_test
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"strings"
 	"sync/atomic"
@@ -118,6 +119,13 @@ func (g gate) handle(ctx context.Context, task *agent.Task) error {
 	}
 }
 
+func (g gate) wantCancelled(t *testing.T) {
+	t.Helper()
+	if cause := brokertest.Next(t, g.cancelled); !errors.Is(cause, context.Canceled) {
+		t.Errorf("the handler's context ended with %v", cause)
+	}
+}
+
 // askOnce asks a question, then replies with every message of the task.
 func askOnce(_ context.Context, task *agent.Task) error {
 	var texts []string
@@ -159,6 +167,7 @@ func equal[T comparable](t *testing.T, what string, got, want T) {
 	}
 }
 
-func (w *world) gateway(id string) *callertest.Gateway {
-	return callertest.NewGateway(w.t, w.Broker, id, identity.Config{}, caller.Config{})
+// chat starts the second gateway.
+func (w *world) chat() *callertest.Gateway {
+	return callertest.NewGateway(w.t, w.Broker, "chat", identity.Config{}, caller.Config{})
 }

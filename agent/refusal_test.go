@@ -163,7 +163,7 @@ func TestEveryRefusal(t *testing.T) {
 			}
 			equal(t, "log entries", back.log.FilterField(zap.String("reason", string(reason))).FilterField(zap.String("task_id", f.out.Task.String())).Len(), 1)
 
-			chat := f.gateway("chat") // One signer's overload is no other's.
+			chat := f.chat() // One signer's overload is no other's.
 			signed := brokertest.Must(chat.SignUser(bob, f.out))
 			replies := f.replies(chat.Component())
 			f.publish(signed.Message)

@@ -159,7 +159,7 @@ func TestTokenExpiryEndsATask(t *testing.T) {
 	g := newGate()
 	w.serveWith(agent.Config{ID: "back", Trust: identity.Settings{ClockSkew: 3 * time.Second}}, g.handle)
 	turn := w.send("back", "go")
-	brokertest.Next(t, g.cancelled)
+	g.wantCancelled(t)
 	turn.Fails(t, string(identity.Expired))
 }
 
@@ -197,13 +197,13 @@ func TestCloseFailsWhatDoesNotDrain(t *testing.T) {
 	brokertest.Next(t, g.entered)
 	front.Close()
 	turn.Fails(t, taskwire.ReasonStopped)
-	brokertest.Next(t, g.cancelled)
+	g.wantCancelled(t)
 	equal(t, "starting again fails", front.Start(t.Context(), builtin.Echo) != nil, true)
 }
 
 func TestTasksAndContextsAreKeyedByUserAndCaller(t *testing.T) {
 	w := newWorld(t, setup{})
-	chat := w.gateway("chat")
+	chat := w.chat()
 	w.serve("back", func(_ context.Context, task *agent.Task) error {
 		return task.Reply(task.ContextKey() + " " + task.IdempotencyKey())
 	})
@@ -235,7 +235,7 @@ func TestTasksAndContextsAreKeyedByUserAndCaller(t *testing.T) {
 
 func TestGatewayCancelsAnotherUsersTaskButNotAnAgents(t *testing.T) {
 	w := newWorld(t, setup{})
-	chat := w.gateway("chat")
+	chat := w.chat()
 	g := newGate()
 	w.serve("front", builtin.Relay("back"))
 	w.serve("back", g.handle)
@@ -249,7 +249,7 @@ func TestGatewayCancelsAnotherUsersTaskButNotAnAgents(t *testing.T) {
 	cancel.Task = call.Task
 	chat.Start(t, cancel).Ends(t, a2a.StateCanceled, "")
 	turn.Ends(t, a2a.StateCanceled, "")
-	brokertest.Next(t, g.cancelled)
+	g.wantCancelled(t)
 }
 
 func TestTrustDisabled(t *testing.T) {

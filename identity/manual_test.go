@@ -115,7 +115,7 @@ func TestManualVectors(t *testing.T) {
 func TestManualNamesEveryReasonAndMetadataKey(t *testing.T) {
 	t.Parallel()
 	text := manual()
-	for _, file := range []string{"refusal.go", "../internal/taskwire/taskwire.go"} {
+	for _, file := range []string{"refusal.go", "../internal/taskwire/taskwire.go", "../internal/taskwire/delegation.go"} {
 		constants := regexp.MustCompile(`(?m)^\t(?:\w+ +Reason|(?:Reason|Key)\w+) += "(.+)"$`).FindAllSubmatch(brokertest.Must(os.ReadFile(file)), -1)
 		if len(constants) == 0 {
 			t.Errorf("%s declares no reason", file)

@@ -12,7 +12,7 @@ import (
 type Claims struct {
 	Subject string `json:"sub"`
 	// IdP is who vouched for the user. A user is the pair of IdP and Subject.
-	IdP  string `json:"idp,omitzero"`
+	IdP  string `json:"idp,omitzero"` //nolint:revive // Identity provider is spelled IdP.
 	Name string `json:"name,omitzero"`
 	// Email must be left out if the provider marked it unverified.
 	Email     string   `json:"email,omitzero"`
@@ -41,7 +41,7 @@ func (u User) Verified() bool { return u.verified }
 func (u User) ID() string { return u.claims.Subject }
 
 // IdP names who vouched for the user.
-func (u User) IdP() string { return u.claims.IdP }
+func (u User) IdP() string { return u.claims.IdP } //nolint:revive // Identity provider is spelled IdP.
 
 // Name is the user's display name, or their id if they have none.
 func (u User) Name() string {

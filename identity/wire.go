@@ -54,7 +54,7 @@ type linkClaims struct {
 	Roles     []string `json:"roles,omitempty"`
 	Groups    []string `json:"groups,omitempty"`
 	Workspace string   `json:"workspace,omitzero"`
-	IdP       string   `json:"idp,omitzero"`
+	IdP       string   `json:"idp,omitzero"` //nolint:revive // Identity provider is spelled IdP.
 	AuthTime  *date    `json:"auth_time,omitzero"`
 
 	// EmailVerified is never written. Another gateway may pass it along, as a

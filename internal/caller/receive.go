@@ -151,7 +151,8 @@ func (e *Exchange) apply(r reply) *Failure {
 	case event.Status != nil:
 		later.Status = event.Status.Status
 	case event.Message != nil && r.final:
-		later.Artifacts = append(e.state.Clone().Artifacts, a2a.Artifact{ID: event.Message.ID, Parts: event.Message.Parts})
+		later.Artifacts = e.state.Clone().Artifacts
+		later.Artifacts = append(later.Artifacts, a2a.Artifact{ID: event.Message.ID, Parts: event.Message.Parts})
 		later.Status = a2a.Status{State: a2a.StateCompleted, Time: e.client.member.Now()}
 	case event.Message != nil:
 		later.Status = a2a.Status{State: a2a.StateWorking, Message: event.Message}

@@ -21,10 +21,11 @@ import (
 	"github.com/trustmesh/trustmesh/trustcard"
 )
 
+const purpose identity.Purpose = "trustmesh.agent-card"
+
 const (
-	purpose       identity.Purpose = "trustmesh.agent-card"
-	propAgent                      = "agentId"
-	propSignature                  = "signature"
+	propAgent     = "agentId"
+	propSignature = "signature"
 
 	maxCardBytes  = 256 << 10
 	maxCards      = 100_000
