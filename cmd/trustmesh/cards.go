@@ -4,11 +4,11 @@ import (
 	"context"
 	"encoding/json"
 	"fmt"
-	"os"
 	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
+	"go.uber.org/zap"
 
 	"github.com/trustmesh/trustmesh/broker"
 	"github.com/trustmesh/trustmesh/internal/launch"
@@ -22,6 +22,8 @@ const (
 	// A component answers a sync within a second, and nothing says how many
 	// replicas there are to wait for.
 	syncWait = 1500 * time.Millisecond
+	// Components that should be running and have not answered get a second chance.
+	syncRounds = 2
 )
 
 // cardsReport is what `cards --json` prints and `token inspect --cards` reads.
@@ -72,14 +74,43 @@ func (a *app) collectCards(ctx context.Context, file *meshfile.File, as string) 
 		return nil, err
 	}
 	defer keys.Close()
-	if err := conn.Publish(ctx, broker.Message{Topic: file.Namespace.SyncAll(trustcard.Agent)}); err != nil {
-		return nil, err
+	for range syncRounds {
+		if err := askForCards(ctx, conn, file.Namespace); err != nil {
+			return nil, err
+		}
+		if len(silent(file, keys)) == 0 {
+			return keys, nil
+		}
+	}
+	a.log.Warn("some components sent no card: are they running?", zap.Strings("ids", silent(file, keys)))
+	return keys, nil
+}
+
+func askForCards(ctx context.Context, conn broker.Conn, ns trustcard.Namespace) error {
+	for _, typ := range []trustcard.Type{trustcard.Gateway, trustcard.IAM, trustcard.Agent} {
+		if err := conn.Publish(ctx, broker.Message{Topic: ns.SyncAll(typ)}); err != nil {
+			return err
+		}
 	}
 	select {
 	case <-time.After(syncWait):
 	case <-ctx.Done():
 	}
-	return keys, ctx.Err()
+	return ctx.Err()
+}
+
+// silent leaves out external components, which need not have a card.
+func silent(file *meshfile.File, keys *registry.Registry) (ids []string) {
+	heard := map[trustcard.Component]bool{}
+	for _, card := range keys.Cards() {
+		heard[card.Component] = true
+	}
+	for _, c := range file.Components {
+		if !heard[c.Name] && !c.External && c.TrustManager.Enabled {
+			ids = append(ids, c.ID)
+		}
+	}
+	return ids
 }
 
 func borrowLogin(file *meshfile.File, as string) (meshfile.Component, error) {
@@ -89,7 +120,7 @@ func borrowLogin(file *meshfile.File, as string) (meshfile.Component, error) {
 		return c, err
 	}
 	for _, c := range file.Components {
-		if _, err := os.Stat(file.ComponentDir(c)); err == nil || c.Login != (meshfile.Login{}) {
+		if launch.HasLogin(file, c) {
 			return c, nil
 		}
 	}

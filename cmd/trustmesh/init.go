@@ -9,16 +9,18 @@ import (
 	"path/filepath"
 
 	"github.com/spf13/cobra"
+
+	"github.com/trustmesh/trustmesh/internal/printable"
 )
 
 //go:embed starter.yaml
 var starter []byte
 
-func initCommand() *cobra.Command {
+func (a *app) initCommand() *cobra.Command {
 	return &cobra.Command{
 		Use: "init [DIR]", Short: "Write a starter mesh file", Args: cobra.MaximumNArgs(1), Example: "  trustmesh init my-mesh",
-		RunE: func(cmd *cobra.Command, args []string) error {
-			path := cmd.Flag("config").Value.String()
+		RunE: func(_ *cobra.Command, args []string) error {
+			path := a.config
 			if len(args) == 1 && !filepath.IsAbs(path) {
 				path = filepath.Join(args[0], path)
 			}
@@ -27,17 +29,25 @@ func initCommand() *cobra.Command {
 			} else if err != nil {
 				return err
 			}
-			return printText(fmt.Sprintf(`Wrote %[1]s. Start the mesh:
+			return printText(a.nextSteps(path))
+		},
+	}
+}
 
-  trustmesh up --config %[1]s
+func (a *app) nextSteps(path string) string {
+	flags, stateDir := "--config "+printable.ShellWord(path), filepath.Join(filepath.Dir(path), ".trustmesh")
+	if a.stateDir != "" {
+		flags, stateDir = flags+" --state-dir "+printable.ShellWord(a.stateDir), a.stateDir
+	}
+	return fmt.Sprintf(`Wrote %s. Start the mesh:
+
+  trustmesh up %s
 
 Then, in another terminal:
 
-  export TRUSTMESH_API_KEY=$(cat %[2]s)
+  export TRUSTMESH_API_KEY=$(cat %s)
   trustmesh send --gateway http://127.0.0.1:8080 --agent planner "who am I?"
-`, path, filepath.Join(filepath.Dir(path), ".trustmesh", "admin-api-key")))
-		},
-	}
+`, path, flags, printable.ShellWord(filepath.Join(stateDir, "admin-api-key")))
 }
 
 func writeNew(path string, content []byte) error {

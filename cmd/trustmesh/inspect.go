@@ -122,7 +122,7 @@ func (a *app) verifierFor(ctx context.Context, flags inspectFlags, recipient str
 	var file *meshfile.File
 	var keys *registry.Registry
 	var err error
-	if _, statErr := os.Stat(a.config); statErr == nil {
+	if _, statErr := os.Stat(a.config); statErr == nil || a.config != defaultConfig {
 		if file, err = a.load(); err != nil {
 			return nil, err
 		}

@@ -59,6 +59,8 @@ func (a *app) rotate(ctx context.Context, id string) (rotationReport, error) {
 		return report, usagef("the key of %s comes from %s: replace that file to rotate it", id, c.TrustCard.PEMFile)
 	case c.TrustCard.Keys == meshfile.EphemeralKeys:
 		return report, usagef("%s has ephemeral keys: restart it to get a new one", id)
+	case !launch.HasKeys(file, c): // New ones would be made here, where the component never looks.
+		return report, usagef("%s has no keys in %s: run this where its state folder is, once it has run", id, file.ComponentDir(c))
 	}
 	ring, err := launch.KeyRing(file, c)
 	if err != nil {

@@ -14,6 +14,7 @@ import (
 	"go.uber.org/zap"
 	"go.uber.org/zap/zapcore"
 
+	"github.com/trustmesh/trustmesh/internal/launch"
 	"github.com/trustmesh/trustmesh/internal/meshfile"
 	"github.com/trustmesh/trustmesh/internal/printable"
 )
@@ -21,6 +22,8 @@ import (
 const (
 	exitFailed = 1
 	exitUsage  = 2
+
+	defaultConfig = "trustmesh.yaml"
 )
 
 func main() {
@@ -52,7 +55,8 @@ func execute(ctx context.Context) int {
 		fmt.Fprintf(os.Stderr, "See `%s --help`.\n", cmd.CommandPath())
 		return exitUsage
 	}
-	if _, usage := errors.AsType[usageError](err); usage {
+	_, usage := errors.AsType[usageError](err)
+	if _, config := errors.AsType[launch.ConfigError](err); usage || config {
 		return exitUsage
 	}
 	return exitFailed
@@ -72,11 +76,11 @@ func (a *app) root() *cobra.Command {
 		},
 	}
 	flags := root.PersistentFlags()
-	flags.StringVar(&a.config, "config", "trustmesh.yaml", "the mesh file")
+	flags.StringVar(&a.config, "config", defaultConfig, "the mesh file")
 	flags.StringVar(&a.stateDir, "state-dir", "", "where passwords and keys live (default .trustmesh beside the mesh file)")
 	flags.StringVar(&a.logLevel, "log-level", "info", "debug, info, warn or error")
 	flags.StringVar(&a.logFormat, "log-format", "text", "text or json")
-	root.AddCommand(a.demoCommand(), initCommand(), a.upCommand(), a.runCommand(), sendCommand(), a.cardsCommand(),
+	root.AddCommand(a.demoCommand(), a.initCommand(), a.upCommand(), a.runCommand(), sendCommand(), a.cardsCommand(),
 		group("keys", "Manage a component's signing keys", a.rotateCommand()),
 		group("token", "Look into tokens and messages", a.inspectCommand()),
 		group("acl", "Work with the broker's permissions", a.compileCommand()),

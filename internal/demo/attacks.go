@@ -142,6 +142,9 @@ func (r *rogue) forgeReply(ctx context.Context) (verdict, error) {
 		close(r.payments.release)
 		got = <-answers
 	case got = <-answers:
+		close(r.payments.release)
+	case <-ctx.Done():
+		return verdict{}, ctx.Err()
 	}
 	if got.text != trueBalance {
 		return verdict{why: "the user was told " + got.text}, got.err

@@ -20,6 +20,7 @@ import (
 	"github.com/trustmesh/trustmesh/internal/a2ahttp"
 	"github.com/trustmesh/trustmesh/internal/launch"
 	"github.com/trustmesh/trustmesh/internal/meshfile"
+	"github.com/trustmesh/trustmesh/internal/printable"
 	"github.com/trustmesh/trustmesh/internal/strictjson"
 )
 
@@ -174,6 +175,6 @@ The mesh keeps running until you press Ctrl-C. Try:
 
   export TRUSTMESH_API_KEY=$(cat %s)
   trustmesh send --gateway %s --agent planner "who am I?"
-  trustmesh cards --config %s`, d.mesh.File.AdminKeyPath(), d.mesh.GatewayURLs()[0], d.mesh.File.Path)
+  trustmesh cards --config %s`, printable.ShellWord(d.mesh.File.AdminKeyPath()), d.mesh.GatewayURLs()[0], printable.ShellWord(d.mesh.File.Path))
 	<-ctx.Done()
 }

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io/fs"
 	"os"
 	"path/filepath"
 
@@ -20,21 +21,31 @@ import (
 )
 
 const (
+	keysFile     = "keys.json" // Written by [trustcard.OpenKeyRing].
 	passwordFile = "broker-password"
 	// The hash is kept so that compiling twice gives the same text.
 	passwordHashFile = "broker-password.bcrypt" //nolint:gosec // A file's name.
+	maxPasswordBytes = 72                       // bcrypt's limit.
 )
 
-// LoginFromEnv returns the broker login that the environment gives to a
-// component run alone, or else fallback.
-func LoginFromEnv(fallback meshfile.Login) meshfile.Login {
+// ConfigError is a fault in a key or a login that the configuration names.
+type ConfigError struct{ error }
+
+func (e ConfigError) Unwrap() error { return e.error }
+
+// LoginFromEnv lays what the environment gives to a component run alone over the
+// mesh file's login. The secret and the client certificate are each replaced whole.
+func LoginFromEnv(written meshfile.Login) meshfile.Login {
 	login := meshfile.Login{
 		Password: os.Getenv("TRUSTMESH_BROKER_PASSWORD"), NKeyFile: os.Getenv("TRUSTMESH_BROKER_NKEY_FILE"),
 		CredentialsFile: os.Getenv("TRUSTMESH_BROKER_CREDENTIALS_FILE"),
 		CertFile:        os.Getenv("TRUSTMESH_BROKER_CERT_FILE"), KeyFile: os.Getenv("TRUSTMESH_BROKER_KEY_FILE"),
 	}
-	if login == (meshfile.Login{}) {
-		return fallback
+	if login.Password+login.NKeyFile+login.CredentialsFile == "" {
+		login.Password, login.NKeyFile, login.NKey, login.CredentialsFile = written.Password, written.NKeyFile, written.NKey, written.CredentialsFile
+	}
+	if login.CertFile+login.KeyFile == "" {
+		login.CertFile, login.KeyFile = written.CertFile, written.KeyFile
 	}
 	return login
 }
@@ -58,6 +69,9 @@ func AdminKey(f *meshfile.File) (string, error) {
 // Dial logs in to the mesh's broker as a component, waiting for the broker if need be.
 func Dial(ctx context.Context, f *meshfile.File, c meshfile.Component, log *zap.Logger) (broker.Conn, error) {
 	l := c.Login
+	if err := checkLogin(f.Broker, l); err != nil {
+		return nil, ConfigError{err}
+	}
 	cfg := nats.Config{
 		URL: f.Broker.DialURL(), CAFile: f.Broker.CAFile, User: c.ID, Password: l.Password, Logger: log,
 		NKeyFile: l.NKeyFile, CredentialsFile: l.CredentialsFile, CertFile: l.CertFile, KeyFile: l.KeyFile,
@@ -71,11 +85,46 @@ func Dial(ctx context.Context, f *meshfile.File, c meshfile.Component, log *zap.
 	return nats.Dial(ctx, cfg)
 }
 
+// checkLogin finds what the broker would only refuse, without saying why.
+func checkLogin(b meshfile.Broker, l meshfile.Login) error {
+	switch {
+	case l.NKey != "" && l.NKeyFile == "":
+		return errors.New("only its public NKey is known: name the seed's file in nkey_file or TRUSTMESH_BROKER_NKEY_FILE")
+	case b.ClientCAFile != "" && l.CertFile == "":
+		return errors.New("the broker demands a client certificate: set cert_file and key_file in the component's broker block")
+	}
+	for _, path := range []string{b.CAFile, l.NKeyFile, l.CredentialsFile, l.CertFile, l.KeyFile} {
+		if _, err := os.Stat(path); path != "" && err != nil {
+			return fmt.Errorf("a file for the broker login: %w", err)
+		}
+	}
+	return nil
+}
+
+// HasLogin reports whether this machine already holds a component's way to log in.
+func HasLogin(f *meshfile.File, c meshfile.Component) bool {
+	if c.Login != (meshfile.Login{}) {
+		return checkLogin(f.Broker, c.Login) == nil
+	}
+	_, err := os.Stat(filepath.Join(f.ComponentDir(c), passwordFile))
+	return err == nil
+}
+
+// HasKeys reports whether a component has left its keys in this state folder.
+func HasKeys(f *meshfile.File, c meshfile.Component) bool {
+	_, err := os.Stat(filepath.Join(f.ComponentDir(c), keysFile))
+	return !errors.Is(err, fs.ErrNotExist)
+}
+
 // KeyRing opens a component's keys as its settings say.
 func KeyRing(f *meshfile.File, c meshfile.Component) (*trustcard.KeyRing, error) {
 	switch {
 	case c.TrustCard.PEMFile != "":
-		return trustcard.PEMKeyRing(c.TrustCard.PEMFile)
+		ring, err := trustcard.PEMKeyRing(c.TrustCard.PEMFile)
+		if err != nil {
+			return nil, ConfigError{err}
+		}
+		return ring, nil
 	case c.TrustCard.Keys == meshfile.EphemeralKeys || !c.TrustManager.Enabled:
 		return trustcard.EphemeralKeyRing()
 	}
@@ -136,6 +185,9 @@ func passwordHash(f *meshfile.File, c meshfile.Component) (string, error) {
 	password, err := Password(f, c)
 	if err != nil {
 		return "", err
+	}
+	if len(password) > maxPasswordBytes {
+		return "", fmt.Errorf("NATS reads only the first %d bytes of a password: choose a shorter one", maxPasswordBytes)
 	}
 	path := filepath.Join(f.ComponentDir(c), passwordHashFile)
 	if hash, err := statefile.ReadSecret(path); err == nil && bcrypt.CompareHashAndPassword([]byte(hash), []byte(password)) == nil {

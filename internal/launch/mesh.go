@@ -89,7 +89,7 @@ func (m *Mesh) startBroker(ctx context.Context) error {
 	}
 	config, err := CompileNATS(m.File)
 	if err != nil {
-		return err
+		return ConfigError{err}
 	}
 	log := m.options.Logger.Named("broker")
 	if b.CertFile == "" && !meshfile.IsLoopback(b.Address) {
