@@ -22,6 +22,7 @@ const (
 	// How long a cancelled turn waits to learn which upstream task to cancel.
 	// It is shorter than an agent's wait for its handlers when it stops.
 	idGrace       = 1500 * time.Millisecond
+	streamGrace   = 100 * time.Millisecond
 	cancelTimeout = 5 * time.Second
 	idleTimeout   = 90 * time.Second
 	maxIdleConns  = 64

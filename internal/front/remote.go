@@ -112,7 +112,7 @@ func (t *remoteTurn) send(ctx context.Context) (first error) {
 	defer stop()
 	for _, r := range routes {
 		t.remote.route = r
-		err := t.clientFor(r, t.facts).Do(ctx, t.request(r), t.hear)
+		err := t.post(ctx, r)
 		if t.heard {
 			t.prefer(r)
 		}
@@ -122,6 +122,29 @@ func (t *remoteTurn) send(ctx context.Context) (first error) {
 		first = cmp.Or(first, err)
 	}
 	return first
+}
+
+// post lets a stream end by itself for a moment after the turn has. That keeps
+// the connection, and some servers take no next message before then.
+func (t *remoteTurn) post(ctx context.Context, r route) error {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	var closing *time.Timer
+	err := t.clientFor(r, t.facts).Do(ctx, t.request(r), func(response a2a.Response) error {
+		if closing != nil {
+			return nil
+		}
+		if err := t.hear(response); !errors.Is(err, errTurnOver) {
+			return err
+		}
+		closing = time.AfterFunc(streamGrace, cancel)
+		return nil
+	})
+	if closing == nil {
+		return err
+	}
+	closing.Stop()
+	return errTurnOver
 }
 
 // untilNamed returns a context that outlasts a cancel for a moment, if the
