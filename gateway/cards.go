@@ -18,8 +18,6 @@ type listedAgent struct {
 	Workspace string   `json:"workspace"`
 	URL       string   `json:"url"`
 	Calls     []string `json:"calls"`
-	// Online says that its Trust Card has not lapsed.
-	Online bool            `json:"online"`
 	Card   json.RawMessage `json:"card,omitzero"`
 }
 
@@ -56,14 +54,10 @@ func (g *Gateway) serveCard(w http.ResponseWriter, r *http.Request) {
 
 // list returns a workspace's agents, or just the one that the request names.
 func (g *Gateway) list(in *invocation) []listedAgent {
-	online := map[string]bool{}
-	for _, card := range g.member.Registry().Cards() {
-		online[card.Component.String()] = true
-	}
 	all, listed := *g.agents.Load(), []listedAgent{}
 	for _, id := range slices.Sorted(maps.Keys(all)) {
 		if a := all[id]; a.Workspace == in.Workspace && cmp.Or(in.Flow, id) == id {
-			listed = append(listed, listedAgent{ID: id, Workspace: a.Workspace, URL: a.url(in.baseURL), Calls: a.Calls, Online: online[a.component.String()]})
+			listed = append(listed, listedAgent{ID: id, Workspace: a.Workspace, URL: a.url(in.baseURL), Calls: a.Calls})
 		}
 	}
 	return listed
