@@ -38,7 +38,8 @@ type Regime interface {
 	// Attest returns the claims for the user's token, given the agents that the
 	// task can reach. It grants [identity.DelegateScope] for those it allows.
 	Attest(ctx context.Context, who Identity, flows []Resource) (identity.Claims, error)
-	// Manage carries out a management operation, or fails with [ErrNotSupported].
+	// Manage carries out a management operation that the gateway has authorised.
+	// It fails with [ErrNotSupported], or with an [*Error] for the client to see.
 	Manage(ctx context.Context, who Identity, operation string, body json.RawMessage) (json.RawMessage, error)
 }
 
@@ -54,6 +55,24 @@ type Identity struct {
 	Source string `json:"source"`
 	// Expires is when the credential does, or the zero time.
 	Expires time.Time `json:"expires,omitzero"`
+	// TokenID names the credential, so that it can be revoked as a token. It is no secret.
+	TokenID string `json:"token_id,omitzero"`
+
+	// User is set by [Combine] when another regime authenticated the caller. The
+	// authoriser then decides by User, and Handle is not its own.
+	User *User `json:"user,omitzero"`
+}
+
+// User is an authenticator's word on who someone is. It may gain fields.
+type User struct {
+	// Claims has no scopes. Its roles are the authenticator's own, unless
+	// SignedInAt is set.
+	Claims identity.Claims `json:"claims"`
+	// Provider holds the identity provider's claims, if the credential carried them.
+	Provider json.RawMessage `json:"provider,omitzero"`
+	// SignedInAt is the gateway that minted the user's access token, whose roles
+	// are those that its authoriser attested at sign-in.
+	SignedInAt string `json:"signed_in_at,omitzero"`
 }
 
 // Capability is a kind of action.
