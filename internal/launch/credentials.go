@@ -24,8 +24,8 @@ const (
 	keysFile     = "keys.json" // Written by [trustcard.OpenKeyRing].
 	passwordFile = "broker-password"
 	// The hash is kept so that compiling twice gives the same text.
-	passwordHashFile = "broker-password.bcrypt" //nolint:gosec // A file's name.
-	maxPasswordBytes = 72                       // bcrypt's limit.
+	passwordHashFile = "broker-password.bcrypt"
+	maxPasswordBytes = 72 // bcrypt's limit.
 )
 
 // ConfigError is a fault in a key or a login that the configuration names.

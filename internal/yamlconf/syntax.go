@@ -43,7 +43,10 @@ func syntaxError(file, text string, err error) error {
 	if at.line = max(1, fault.Mark.Line); fault.ContextMark.Line > 0 && !strings.HasPrefix(fault.ContextMsg, "while parsing a block") {
 		at.line = fault.ContextMark.Line
 	}
+	problem := strings.TrimSpace(fault.Message + " " + fault.ContextMsg)
 	switch {
+	case strings.Contains(fault.Message, "cannot start any token"):
+		problem = "a value cannot start with this character"
 	case strings.Contains(fault.Message, "max depth"):
 		return at.Errorf(tooDeep, maxDepth)
 	case strings.Contains(fault.Message, "anchor"):
@@ -51,7 +54,7 @@ func syntaxError(file, text string, err error) error {
 	}
 	lines := strings.Split(text, "\n")
 	at.line = blame(lines, min(at.line, len(lines)))
-	return at.Errorf("%s: %s", strings.TrimSpace(fault.Message+" "+fault.ContextMsg), hint(lines[at.line-1]))
+	return at.Errorf("%s: %s", problem, hint(lines[at.line-1]))
 }
 
 // blame looks at the line before as well: as the first of its block, "key:value"
