@@ -5,6 +5,7 @@ import (
 	"errors"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -12,6 +13,7 @@ import (
 	"github.com/trustmesh/trustmesh/agent"
 	"github.com/trustmesh/trustmesh/agent/builtin"
 	"github.com/trustmesh/trustmesh/broker"
+	"github.com/trustmesh/trustmesh/identity"
 	"github.com/trustmesh/trustmesh/internal/brokertest"
 	"github.com/trustmesh/trustmesh/internal/caller"
 	"github.com/trustmesh/trustmesh/internal/caller/callertest"
@@ -215,4 +217,36 @@ func TestTaskSentBeforeItsAgentStarts(t *testing.T) {
 	turn := w.send("back", "go")
 	brokertest.Next(t, requests)
 	w.counts(turn, w.serve("back", count))
+}
+
+// Heartbeats and the sweep share one slow ticker, so one test waits for both.
+func TestRunningTasksBeatAndIdleOnesAreLetGo(t *testing.T) {
+	var ahead atomic.Int64
+	now := func() time.Time { return time.Now().Add(time.Duration(ahead.Load())) }
+	// So patient a caller asks for nothing, and each status that comes is a heartbeat.
+	w := newWorld(t, setup{gateway: identity.Config{Now: now}, calls: caller.Config{SilenceTimeout: time.Hour}})
+	g := newGate()
+	handlers := map[string]agent.Handler{"run": g.handle, "end": builtin.Echo, "wait": askOnce}
+	back := w.serveWith(agent.Config{ID: "back", Now: now}, func(ctx context.Context, task *agent.Task) error {
+		return handlers[task.Text()](ctx, task)
+	})
+	ended, waiting := w.web.Call(alice, "back", "end"), w.web.Call(alice, "back", "wait")
+	w.start(ended).Ends(t, a2a.StateCompleted, "end")
+	asked := w.start(waiting).Ends(t, a2a.StateInputRequired, "which?")
+	replies := w.replies(w.web.Component())
+	running := w.send("back", "run")
+	brokertest.Next(t, g.entered)
+
+	ahead.Store(int64(25 * time.Hour))
+	nextWhere(t, replies, inBody("statusUpdate"))
+	brokertest.Until(t, "the ended task is let go", func() bool {
+		_, err := brokertest.Must(w.web.Client.Open(about(ended, a2a.GetTask))).Wait(t.Context(), nil)
+		failure, failed := errors.AsType[*caller.Failure](err)
+		return failed && failure.Reason == "task_not_found"
+	})
+	w.start(ended).Fails(t, taskwire.ReasonForgotten)
+	w.start(answer(waiting, asked, "wait")).Fails(t, "task_not_found")
+	close(g.open)
+	running.Ends(t, a2a.StateCompleted, "before after")
+	equal(t, "runs", back.runs.Load(), 3)
 }

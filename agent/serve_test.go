@@ -274,3 +274,15 @@ func TestConnectRefusesBadConfiguration(t *testing.T) {
 		}
 	}
 }
+
+func TestServeEndsWithItsContext(t *testing.T) {
+	w := newWorld(t, setup{})
+	mesh := brokertest.Must(agent.Connect(t.Context(), w.Dial(t, "back"), agent.Config{Namespace: brokertest.Namespace, ID: "back"}))
+	ctx, stop := context.WithCancel(t.Context())
+	served := make(chan error, 1)
+	go func() { served <- mesh.Serve(ctx, builtin.Echo) }()
+	w.send("back", "hi").Ends(t, a2a.StateCompleted, "hi")
+	stop()
+	equal(t, "error", brokertest.Next(t, served), nil)
+	equal(t, "serving again fails", mesh.Serve(t.Context(), builtin.Echo) != nil, true)
+}

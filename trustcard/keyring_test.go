@@ -168,3 +168,29 @@ func TestRotateStopsAt32Keys(t *testing.T) {
 		t.Errorf("it lists %d keys", got)
 	}
 }
+
+func TestOtherReplicasKeysAreListedAsFarAsThereIsRoom(t *testing.T) {
+	ring, now := brokertest.Must(trustcard.EphemeralKeyRing()), time.Now()
+	own := ring.Current().Public()
+	others := []*ecdsa.PublicKey{own.ECDSA(), &numberedKey(1).PublicKey}
+	for n := 1; n <= 40; n++ {
+		others = append(others, &numberedKey(n).PublicKey)
+	}
+	check(t, ring.ListAlso(others))
+	next := brokertest.Must(ring.Rotate(now))
+	card := trustcard.Card{Namespace: ns, Component: web, Keys: ring.PublicKeys(now), IssuedAt: now, ExpiresAt: now.Add(time.Minute)}
+	listed := kids(brokertest.Must(trustcard.ParseCard(ns, brokertest.Must(card.Message(trustcard.Seconds)))).Keys)
+	replica := brokertest.Must(trustcard.PEMKeyRing(writePEM(t, "", numberedKey(1)))).Current().ID()
+	if len(listed) != 32 || !slices.Equal(listed[:3], []string{own.ID(), next, replica}) {
+		t.Errorf("it lists %v", listed)
+	}
+
+	wantError(t, ring.ListAlso([]*ecdsa.PublicKey{&brokertest.Must(ecdsa.GenerateKey(elliptic.P384(), rand.Reader)).PublicKey}), "P-256")
+	if got := kids(ring.PublicKeys(now)); !slices.Equal(got, listed) {
+		t.Errorf("after a refused list it has %v", got)
+	}
+	check(t, ring.ListAlso(nil))
+	if got := kids(ring.PublicKeys(now)); !slices.Equal(got, listed[:2]) {
+		t.Errorf("after an empty list it has %v", got)
+	}
+}
