@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
-	"net/url"
 	"os"
 	"strings"
 
@@ -20,9 +19,9 @@ import (
 )
 
 type sendFlags struct {
-	gateway, agent string
-	task, context  string
-	stream, asJSON bool
+	gatewayFlags
+	agent, task, context string
+	stream               bool
 }
 
 func sendCommand() *cobra.Command {
@@ -30,7 +29,7 @@ func sendCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use: "send --gateway URL --agent ID TEXT", Short: "Send a task and print the result's text", Args: cobra.MinimumNArgs(1),
 		Long: "Send a task and print the result's text. A TEXT of - is read from standard input.\n" +
-			"The credential comes from TRUSTMESH_API_KEY.",
+			"The credential comes from TRUSTMESH_API_KEY, or else from `trustmesh login`.",
 		Example: "  export TRUSTMESH_API_KEY=$(cat .trustmesh/admin-api-key)\n" +
 			"  trustmesh send --gateway http://127.0.0.1:8080 --agent echo \"hello\"",
 		RunE: func(cmd *cobra.Command, args []string) (err error) {
@@ -43,29 +42,27 @@ func sendCommand() *cobra.Command {
 			return flags.send(cmd.Context(), text)
 		},
 	}
-	cmd.Flags().StringVar(&flags.gateway, "gateway", "http://127.0.0.1:8080", "the gateway's URL")
+	flags.register(cmd)
 	cmd.Flags().StringVar(&flags.agent, "agent", "", "the agent's id")
 	cmd.Flags().StringVar(&flags.task, "task", "", "answer this task, which needs input")
 	cmd.Flags().StringVar(&flags.context, "context", "", "a name for the conversation that the task belongs to")
 	cmd.Flags().BoolVar(&flags.stream, "stream", false, "print the answer as it comes")
-	cmd.Flags().BoolVar(&flags.asJSON, "json", false, "print the whole task as A2A 1.0 JSON")
+	cmd.Flags().Lookup("json").Usage = "print the whole task as A2A 1.0 JSON"
 	cobra.CheckErr(cmd.MarkFlagRequired("agent"))
 	return cmd
 }
 
-func (f sendFlags) client() (a2ahttp.Client, error) {
-	key := strings.TrimSpace(os.Getenv("TRUSTMESH_API_KEY"))
-	if key == "" {
-		return a2ahttp.Client{}, usagef("there is no credential: run `export TRUSTMESH_API_KEY=$(cat .trustmesh/admin-api-key)`")
+func (f sendFlags) client(ctx context.Context) (a2ahttp.Client, error) {
+	credential, err := f.credential(ctx)
+	if err != nil {
+		return a2ahttp.Client{}, err
 	}
-	if u, err := url.Parse(f.gateway); err != nil || u.Host == "" || u.Scheme != "http" && u.Scheme != "https" {
-		return a2ahttp.Client{}, usagef("--gateway must look like http://127.0.0.1:8080")
-	}
-	return a2ahttp.ForGateway(f.gateway, f.agent, key), nil
+	base, err := f.base()
+	return a2ahttp.ForGateway(base, f.agent, credential), err
 }
 
 func (f sendFlags) send(ctx context.Context, text string) error {
-	client, err := f.client()
+	client, err := f.client(ctx)
 	if err != nil {
 		return err
 	}
@@ -146,13 +143,10 @@ func withAdvice(err error) error {
 	if status, ok := errors.AsType[*a2ahttp.StatusError](err); ok {
 		switch status.Status {
 		case http.StatusUnauthorized:
-			return errors.New("auth failure (401): the gateway does not know the credential in TRUSTMESH_API_KEY")
+			return errors.New(unknownCredential)
 		case http.StatusForbidden:
-			return errors.New("access denied (403): the user of TRUSTMESH_API_KEY may not use this agent")
+			return errors.New("access denied (403): this user may not use this agent")
 		}
 	}
-	if _, network := errors.AsType[*url.Error](err); network && !errors.Is(err, context.Canceled) {
-		return fmt.Errorf("%w: check --gateway, and that `trustmesh up` is running", err)
-	}
-	return err
+	return withNetworkAdvice(err)
 }
