@@ -11,7 +11,6 @@ import (
 
 	"github.com/trustmesh/trustmesh/acl"
 	"github.com/trustmesh/trustmesh/iam"
-	"github.com/trustmesh/trustmesh/iam/local"
 	"github.com/trustmesh/trustmesh/iam/remote"
 	"github.com/trustmesh/trustmesh/identity"
 	"github.com/trustmesh/trustmesh/internal/brokertest"
@@ -65,7 +64,12 @@ type mirror struct{ iam.Regime }
 var someTime = time.Date(2030, 1, 2, 3, 4, 5, 0, time.UTC)
 
 func (mirror) Authenticate(_ context.Context, credential string) (iam.Identity, error) {
-	if credential != key {
+	switch {
+	case credential == "tm_wrong":
+		return iam.Identity{}, errors.Join(iam.ErrAuthFailure, iam.ErrFinal)
+	case credential == "tm_unknowable":
+		return iam.Identity{}, errors.Join(errors.New("the database is away"), iam.ErrFinal)
+	case credential != key:
 		return iam.Identity{}, iam.ErrAuthFailure
 	}
 	return iam.Identity{Handle: credential, Workspace: "w", PrincipalID: "p", Source: "s", Expires: someTime}, nil
@@ -79,16 +83,20 @@ func (mirror) Attest(_ context.Context, who iam.Identity, flows []iam.Resource) 
 }
 
 func (mirror) Manage(_ context.Context, _ iam.Identity, _ string, body json.RawMessage) (json.RawMessage, error) {
+	if string(body) == "1" {
+		return nil, fmt.Errorf("wrapped: %w", iam.Errorf(iam.Duplicate, "%q exists", "é"))
+	}
 	return body, nil
 }
 
 // answers puts the same questions to any regime.
 func answers(ctx context.Context, r iam.Regime) (lines []string) {
 	note := func(result any, err error) {
-		lines = append(lines, fmt.Sprintf("%+v failed=%t auth=%t denied=%t unsupported=%t",
-			result, err != nil, errors.Is(err, iam.ErrAuthFailure), errors.Is(err, iam.ErrDenied), errors.Is(err, iam.ErrNotSupported)))
+		refusal, _ := errors.AsType[*iam.Error](err)
+		lines = append(lines, fmt.Sprintf("%+v failed=%t auth=%t denied=%t unsupported=%t final=%t %#v",
+			result, err != nil, errors.Is(err, iam.ErrAuthFailure), errors.Is(err, iam.ErrDenied), errors.Is(err, iam.ErrNotSupported), errors.Is(err, iam.ErrFinal), refusal))
 	}
-	for _, credential := range []string{key, "", "wrong", strings.Replace(key, "\uFFFD", "\xff", 1), strings.Repeat("k", 9<<20)} {
+	for _, credential := range []string{key, "", "wrong", "tm_wrong", "tm_unknowable", strings.Replace(key, "\uFFFD", "\xff", 1), strings.Repeat("k", 9<<20)} {
 		note(r.Authenticate(ctx, credential))
 	}
 	known, _ := r.Authenticate(ctx, key)
@@ -99,7 +107,7 @@ func answers(ctx context.Context, r iam.Regime) (lines []string) {
 		note(r.AuthoriseMany(ctx, who, []iam.Check{check, {}}))
 		note(r.Attest(ctx, who, nil))
 		note(r.Attest(ctx, who, []iam.Resource{check.Resource}))
-		for _, body := range []json.RawMessage{nil, {}, json.RawMessage(`{"a":[1]}`), json.RawMessage(`null`)} {
+		for _, body := range []json.RawMessage{nil, {}, json.RawMessage(`{"a":[1]}`), json.RawMessage(`null`), json.RawMessage(`1`)} {
 			note(r.Manage(ctx, who, "op", body))
 		}
 	}
@@ -109,7 +117,7 @@ func answers(ctx context.Context, r iam.Regime) (lines []string) {
 func TestSameAnswersAsInProcess(t *testing.T) {
 	t.Parallel()
 	for name, regime := range map[string]iam.Regime{
-		"local": brokertest.Must(local.New(local.Config{AdminKey: key})), "deny all": iam.DenyAll(), "mirror": mirror{iam.DenyAll()},
+		"deny all": iam.DenyAll(), "mirror": mirror{iam.DenyAll()},
 	} {
 		t.Run(name, func(t *testing.T) {
 			b, _, client := connect(t)

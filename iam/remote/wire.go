@@ -6,6 +6,8 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"slices"
+	"strings"
 
 	"github.com/trustmesh/trustmesh/iam"
 	"github.com/trustmesh/trustmesh/internal/service"
@@ -28,24 +30,56 @@ type params struct {
 	Body       json.RawMessage `json:"body,omitzero"`
 }
 
-var errorTypes = map[string]error{
-	"auth_failure":  iam.ErrAuthFailure,
-	"access_denied": iam.ErrDenied,
-	"not_supported": iam.ErrNotSupported,
+// errorTypes are tried in order, so an error that wraps several crosses as the first.
+var errorTypes = []struct {
+	name  string
+	wraps []error
+}{
+	{"auth_failure_final", []error{iam.ErrAuthFailure, iam.ErrFinal}},
+	{"auth_failure", []error{iam.ErrAuthFailure}},
+	{"access_denied", []error{iam.ErrDenied}},
+	{"not_supported", []error{iam.ErrNotSupported}},
+	{"internal_final", []error{iam.ErrFinal}},
 }
 
+// refusedPrefix comes before the type of an [*iam.Error].
+const refusedPrefix = "refused:"
+
 func toWire(err error) *service.Error {
-	for name, known := range errorTypes {
-		if errors.Is(err, known) {
-			return &service.Error{Type: name, Message: err.Error()}
+	for _, typ := range errorTypes {
+		if !slices.ContainsFunc(typ.wraps, func(known error) bool { return !errors.Is(err, known) }) {
+			return &service.Error{Type: typ.name, Message: err.Error()}
 		}
+	}
+	if refusal, ok := errors.AsType[*iam.Error](err); ok {
+		return &service.Error{Type: refusedPrefix + string(refusal.Type), Message: refusal.Message}
 	}
 	return &service.Error{Type: "internal", Message: err.Error()}
 }
 
 func fromWire(err error) error {
-	if answer, ok := errors.AsType[*service.Error](err); ok && errorTypes[answer.Type] != nil {
-		return fmt.Errorf("%w (the IAM service says %.200q)", errorTypes[answer.Type], answer.Message)
+	answer, ok := errors.AsType[*service.Error](err)
+	if !ok {
+		return err
+	}
+	if typ, refused := strings.CutPrefix(answer.Type, refusedPrefix); refused {
+		return &iam.Error{Type: iam.ErrorType(typ), Message: answer.Message}
+	}
+	for _, typ := range errorTypes {
+		if typ.name == answer.Type {
+			return &answerError{answer.Message, typ.wraps}
+		}
 	}
 	return err
 }
+
+type answerError struct {
+	message string
+	wraps   []error
+}
+
+func (e *answerError) Error() string {
+	return fmt.Sprintf("%v (the IAM service says %.200q)", e.wraps[0], e.message)
+}
+
+func (e *answerError) Unwrap() []error { return e.wraps }
