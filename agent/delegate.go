@@ -90,7 +90,11 @@ func (t *Task) Call(ctx context.Context, call Call) (*Result, error) {
 	turn, err := exchange.Wait(ctx, call.OnEvent)
 	failure, failed := errors.AsType[*caller.Failure](err)
 	if over = failed || err == nil; failed {
-		t.note(func() { sub.entry.mark(a2a.StateFailed, failure.Reason) })
+		state := a2a.StateFailed
+		if failure.Reason == string(identity.Revoked) {
+			state = a2a.StateCanceled
+		}
+		t.note(func() { sub.entry.mark(state, failure.Reason) })
 		if answered != nil && failure.Refusal != nil && failure.Refusal.Code != a2a.CodeTaskNotFound {
 			_, _ = t.conclude(answered) // It did not take the answer, so it waits still.
 		}
@@ -114,6 +118,7 @@ type subTask struct {
 	call   caller.Call
 	scopes []string
 	entry  *entry
+	from   *identity.Request // what its latest turn was delegated under
 }
 
 // open signs the call under the token of a request.
@@ -135,7 +140,7 @@ func (t *Task) open(call Call) (sub subTask, answered *Result, exchange *caller.
 		return sub, nil, nil, errors.New("the message has no parts")
 	}
 	err = t.locked(func() error {
-		out.Task = t.request.NewSubTask()
+		out.Task, sub.from = t.request.NewSubTask(), t.request.Request
 		waiting := slices.IndexFunc(t.record.waitingSubs, func(r *Result) bool { return r.Agent == call.Agent && r.sub.call.Task.String() == message.TaskID })
 		if waiting >= 0 {
 			answered = t.record.waitingSubs[waiting]
@@ -225,6 +230,9 @@ func (t *Task) CancelSubTask(sub *Result) {
 func (r *Result) abandon(from *identity.Request) {
 	sub := r.sub
 	sub.call.Request.Method = a2a.CancelTask
+	if sub.mesh.member.CheckRevoked(from) != nil { // A later turn may be revoked, and the sub-task's own not.
+		from = sub.from
+	}
 	if exchange, err := sub.open(from); err == nil {
 		exchange.Abandon()
 	}

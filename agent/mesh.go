@@ -28,8 +28,8 @@ import (
 // Handler works on one turn of a task. Returning nil completes the task, and an
 // error fails it; the caller sees the error's text. A panic fails only its task.
 //
-// ctx ends when the task is cancelled, when the user's token expires, and when
-// the agent stops and its time to drain is up.
+// ctx ends when the task is cancelled or revoked, when the user's token expires,
+// and when the agent stops and its time to drain is up.
 type Handler func(ctx context.Context, task *Task) error
 
 // Config says who an agent is. Namespace and ID are required.
@@ -43,6 +43,8 @@ type Config struct {
 	// an ephemeral one, which is safe for restarts and replicas.
 	Keys  *trustcard.KeyRing
 	Trust identity.Settings
+	// RevocationsFile, if set, keeps the revocation list across restarts.
+	RevocationsFile string
 	// RequireScopes is what the user must hold. Nil means agent:<id>:delegate,
 	// and an empty list demands nothing.
 	RequireScopes []string
@@ -85,7 +87,8 @@ type Mesh struct {
 }
 
 // Connect joins a mesh, and returns once the agent's Trust Card has come back
-// from the broker. ctx limits only that wait.
+// from the broker and, if Trust.IAM is set, it has had a revocation list. ctx
+// limits only that wait.
 func Connect(ctx context.Context, conn broker.Conn, cfg Config) (*Mesh, error) {
 	ns, nsErr := trustcard.ParseNamespace(cfg.Namespace)
 	self, idErr := trustcard.NewComponent(trustcard.Agent, cfg.ID)
@@ -98,7 +101,7 @@ func Connect(ctx context.Context, conn broker.Conn, cfg Config) (*Mesh, error) {
 	cfg.MaxConcurrent = cmp.Or(cfg.MaxConcurrent, defaultMaxConcurrent)
 	cfg.DrainTimeout = cmp.Or(cfg.DrainTimeout, defaultDrainTimeout)
 	member, err := identity.Join(ctx, conn, identity.Config{
-		Namespace: ns, Component: self, Keys: cfg.Keys, Settings: cfg.Trust,
+		Namespace: ns, Component: self, Keys: cfg.Keys, Settings: cfg.Trust, RevocationsFile: cfg.RevocationsFile,
 		RequireScopes: cfg.RequireScopes, RequireBinding: cfg.RequireBinding, Now: cfg.Now, Logger: cfg.Logger,
 	})
 	if err != nil {

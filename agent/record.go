@@ -43,6 +43,8 @@ type record struct {
 	ledger       ledger
 	// latest is the user's newest request, whose token lasts longest.
 	latest *identity.Request
+	// turns holds the request that began each turn, until the task ends.
+	turns []*identity.Request
 }
 
 func newRecord(s *server, req request) *record {
@@ -62,7 +64,7 @@ func (r *record) begin(req request) {
 	ctx, stop := context.WithCancelCause(context.WithoutCancel(r.server.group.Context()))
 	task := &Task{record: r, request: req, ctx: ctx, stop: stop, history: slices.Clip(r.history), number: len(r.messages) + 1}
 	r.turn, r.streams, r.messages[req.rpc.Message.ID] = task, nil, true
-	r.latest = req.Request
+	r.latest, r.turns, r.historyBytes = req.Request, append(r.turns, req.Request), r.historyBytes+req.chainBytes
 	r.remember(req.rpc.Message)
 	r.state.Status = a2a.Status{State: a2a.StateWorking, Time: member.Now()}
 	r.attach(req)
@@ -86,7 +88,7 @@ func (r *record) settle(status a2a.Status, reason string) {
 	}
 	if status.State.Ended() {
 		r.release("is " + string(status.State))
-		r.history, r.historyBytes, r.latest = nil, 0, nil
+		r.history, r.historyBytes, r.latest, r.turns = nil, 0, nil, nil
 	} else if status.Message != nil {
 		r.remember(*r.state.Status.Message)
 	}
@@ -173,6 +175,9 @@ func (t *Task) run() {
 		})
 		defer expiry.Stop()
 	}
+	if t.record.endIfRevoked() {
+		return
+	}
 	returned := false
 	defer func() {
 		if !returned {
@@ -192,12 +197,14 @@ func (t *Task) finish(err error, reason string) {
 	} else if err != nil {
 		status = taskwire.Remark(a2a.StateFailed, cmp.Or(err.Error(), "the handler failed"), r.server.member.Now())
 		if failed, ok := errors.AsType[*DelegationError](err); ok {
-			reason = failed.Reason
+			if reason = failed.Reason; reason == string(identity.Revoked) {
+				status.State = a2a.StateCanceled // The list may have reached the sub-agent first.
+			}
 		}
 	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if r.turn == t {
+	if r.turn == t && !r.settleIfRevoked() {
 		r.settle(status, reason)
 	}
 }

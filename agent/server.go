@@ -34,6 +34,8 @@ type request struct {
 	rpc a2a.Request
 	// followUp is set when it came to this replica alone, and so starts no task.
 	followUp bool
+	// chainBytes is about what the verified request holds.
+	chainBytes int
 }
 
 func startServer(ctx context.Context, m *Mesh, handler Handler) (*server, error) {
@@ -48,6 +50,7 @@ func startServer(ctx context.Context, m *Mesh, handler Handler) (*server, error)
 		s.group.Go(func(ctx context.Context) { s.verify(ctx, work) })
 	}
 	s.group.Go(s.tend)
+	s.endRevokedTasks()
 	enqueue := func(message broker.Message) {
 		select {
 		case work <- message:
@@ -89,7 +92,7 @@ func (s *server) dispatch(m broker.Message, verified *identity.Request, refusal 
 		return
 	}
 	if fault == nil {
-		fault = s.serve(request{verified, rpc, m.Topic != s.shared})
+		fault = s.serve(request{verified, rpc, m.Topic != s.shared, m.Size() - len(m.Body)})
 	}
 	if fault != nil {
 		s.member.Logger().Info("declined a request", zap.Stringer("task_id", verified.Task()), zap.Error(fault))

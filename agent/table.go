@@ -256,8 +256,18 @@ func (t *table) runningNow() []*record {
 func (t *table) waitingNow() []*record {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	var all []*record
-	for e := t.waiting.records.Front(); e != nil; e = e.Next() {
+	return t.waiting.appendTo(nil)
+}
+
+// unendedNow takes both kinds at once, or it could miss a task that changes kind.
+func (t *table) unendedNow() []*record {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return t.waiting.appendTo(slices.Collect(maps.Keys(t.running)))
+}
+
+func (s *shelf) appendTo(all []*record) []*record {
+	for e := s.records.Front(); e != nil; e = e.Next() {
 		rec, _ := e.Value.(*record)
 		all = append(all, rec)
 	}

@@ -27,6 +27,7 @@ const (
 	needsNothing needs = 0
 	needsMessage needs = 1 << iota
 	needsBinding
+	needsList
 )
 
 var checks = []step{
@@ -42,6 +43,7 @@ var checks = []step{
 	{"is for this message", needsMessage | needsBinding, (*check).sameMessage},
 	{"reply topics are allowed", needsMessage, (*check).replyPath},
 	{"fresh", needsBinding, (*check).fresh},
+	{"not revoked", needsList, (*check).notRevoked},
 	{"holds the required scopes", needsMessage, (*check).requiredScopes},
 }
 
@@ -56,12 +58,13 @@ type check struct {
 	token string
 	hops  string
 
-	links   []link
-	scopes  []string // what is left after the hops
-	ids     *bodyIDs
-	task    trustcard.TaskID
-	replies ReplyPath
-	caller  trustcard.Component // as the reply topic names it
+	links      []link
+	scopes     []string // what is left after the hops
+	signedWith []string // the thumbprints of the links' keys
+	ids        *bodyIDs
+	task       trustcard.TaskID
+	replies    ReplyPath
+	caller     trustcard.Component // as the reply topic names it
 }
 
 func (v *Verifier) begin(m broker.Message) *check {
@@ -158,12 +161,14 @@ func (c *check) signature() *Refusal {
 	if gateway == (trustcard.Component{}) {
 		return refuse(UnknownIssuer, "the issuer %.70q is not a component id", token.Claims.Issuer)
 	}
-	err := c.keys.Verify(gateway, token.KeyID, token.Input, token.Signature)
+	err := c.verifyLink(0)
 	if err == nil {
 		return nil
 	}
 	reason := UnknownIssuer
 	switch unknown, ok := errors.AsType[*registry.UnknownKeyError](err); {
+	case errors.Is(err, registry.ErrRevoked):
+		reason = Revoked
 	case !ok:
 		reason = BadSignature
 	case unknown.HasCard:
@@ -206,7 +211,9 @@ func (c *check) chain() *Refusal {
 		case hop.Claims.Previous != jws.Digest([]byte(before.Compact)):
 			return refuse(BrokenChain, "hop %d does not name the link before it", i)
 		}
-		if err := c.keys.Verify(c.signer(i), hop.KeyID, hop.Input, hop.Signature); err != nil {
+		if err := c.verifyLink(i); errors.Is(err, registry.ErrRevoked) {
+			return refuse(Revoked, "hop %d: %w", i, err)
+		} else if err != nil {
 			return refuse(BrokenChain, "hop %d: %w", i, err)
 		}
 		if scope, wider := firstUncovered(c.scopes, hop.Claims.Scopes); wider {

@@ -43,6 +43,14 @@ type Settings struct {
 	// ReplayShare is how many recent requests of one signer a replica remembers
 	// before it refuses that signer. The default is 2,000,000.
 	ReplayShare int
+
+	// IAM is the id of the mesh's IAM service. With it, [Join] waits until the
+	// component has had a revocation list, and a gateway's card tells every agent
+	// that it needs one.
+	IAM string
+	// RevocationsMaxAge is how long after last hearing the list a component still
+	// takes requests. The default is 15 minutes.
+	RevocationsMaxAge time.Duration
 }
 
 func (s Settings) withDefaults() Settings {
@@ -50,6 +58,7 @@ func (s Settings) withDefaults() Settings {
 	s.ClockSkew = cmp.Or(s.ClockSkew, defaultClockSkew)
 	s.MaxTokenTTL = cmp.Or(s.MaxTokenTTL, defaultMaxTokenTTL)
 	s.TokenTTL = cmp.Or(s.TokenTTL, min(defaultTokenTTL, s.MaxTokenTTL))
+	s.RevocationsMaxAge = cmp.Or(s.RevocationsMaxAge, defaultRevocationsMaxAge)
 	s.ReplayShare = cmp.Or(s.ReplayShare, defaultReplayShare)
 	return s
 }
@@ -57,11 +66,16 @@ func (s Settings) withDefaults() Settings {
 // Check reports settings that cannot work together.
 func (s Settings) Check() error {
 	s = s.withDefaults()
+	if _, err := trustcard.NewComponent(trustcard.IAM, s.IAM); err != nil && s.IAM != "" {
+		return fmt.Errorf("the IAM service's id: %w", err)
+	}
 	switch shortest := s.keyRetention() / maxRetiredKeys; {
 	case min(s.CardInterval, s.ClockSkew, s.TokenTTL, s.MaxTokenTTL, s.RotateEvery) < 0 || s.ReplayShare < 0:
 		return errors.New("a trust setting is negative")
 	case s.CardInterval < time.Second || s.CardInterval > maxCardInterval:
 		return fmt.Errorf("the card interval is %s: it must be from 1s to %s", s.CardInterval, maxCardInterval)
+	case s.RevocationsMaxAge < minRevocationsMaxAge:
+		return fmt.Errorf("the revocation list's maximum age is %s: it must be at least %s", s.RevocationsMaxAge, minRevocationsMaxAge)
 	case s.TokenTTL > s.MaxTokenTTL:
 		return fmt.Errorf("the default token lifetime, %s, is above the maximum, %s: lower one or raise the other", s.TokenTTL, s.MaxTokenTTL)
 	case s.RotateEvery != 0 && s.RotateEvery < shortest:
@@ -82,6 +96,8 @@ type Config struct {
 	// Keys is the signing key ring. The default is an ephemeral one.
 	Keys     *trustcard.KeyRing
 	Settings Settings
+	// RevocationsFile, if set, keeps the revocation list across restarts.
+	RevocationsFile string
 
 	// RequireScopes is what the user must hold for a request to pass. Nil means
 	// agent:<id>:delegate, and an empty list demands nothing.

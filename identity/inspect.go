@@ -46,6 +46,7 @@ func (v *Verifier) InspectToken(token string) Report {
 
 func (c *check) inspect(hasMessage bool) Report {
 	var report Report
+	listVersion, _ := c.keys.Revocations()
 	for _, step := range checks {
 		finding := Finding{Check: step.name, Verdict: Skipped}
 		switch {
@@ -55,6 +56,8 @@ func (c *check) inspect(hasMessage bool) Report {
 			finding.Detail = "needs the whole message"
 		case step.needs&needsBinding != 0 && !c.bound():
 			finding.Detail = "does not apply to the base form"
+		case step.needs&needsList != 0 && listVersion == 0:
+			finding.Detail = "no revocation list is known"
 		default:
 			finding.Verdict = Passed
 			if refusal := step.run(c); refusal != nil {

@@ -16,6 +16,10 @@ const (
 	// iat counts whole seconds, so a link can look a second old when it is new.
 	minFreshness = 2 * time.Second
 
+	defaultRevocationsMaxAge = 15 * time.Minute
+	// An IAM service answers a sync only once a second.
+	minRevocationsMaxAge = 2 * time.Second
+
 	defaultReplayShare = 2_000_000
 	// A card holds 32 keys: the current one, the next, and this many old ones.
 	maxRetiredKeys = 30

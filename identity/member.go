@@ -2,6 +2,7 @@ package identity
 
 import (
 	"context"
+	"fmt"
 	"time"
 
 	"go.uber.org/zap"
@@ -20,9 +21,10 @@ type Member struct {
 	publisher *trustcard.Publisher
 }
 
-// Join returns once the component's own card has come back from the broker.
-// ctx limits only that wait. If the trust layer cannot start, there is no
-// Member to send anything with.
+// Join returns once the component's own card has come back from the broker and,
+// if [Settings.IAM] is set, it has had a revocation list. An IAM service does not
+// wait for its own. ctx limits only that wait. If the trust layer cannot start,
+// there is no Member to send anything with.
 func Join(ctx context.Context, conn broker.Conn, cfg Config) (*Member, error) {
 	signer, err := NewSigner(cfg)
 	if err != nil {
@@ -36,14 +38,19 @@ func Join(ctx context.Context, conn broker.Conn, cfg Config) (*Member, error) {
 	}
 	keys, err := registry.Follow(ctx, conn, registry.Config{
 		Namespace: cfg.Namespace, ClockSkew: settings.ClockSkew, Now: cfg.Now, Logger: cfg.Logger,
+		IAM: settings.IAM, RevocationsMaxAge: settings.RevocationsMaxAge, RevocationsFile: cfg.RevocationsFile, IgnoreRevocations: settings.Disabled,
 	})
 	if err != nil {
 		return nil, err
 	}
+	var namedIAM string
+	if cfg.Component.Type() == trustcard.Gateway {
+		namedIAM = settings.IAM
+	}
 	m := &Member{Signer: signer, conn: conn}
 	if m.Verifier, err = NewVerifier(cfg, keys); err == nil {
 		m.publisher, err = trustcard.Publish(ctx, conn, trustcard.PublisherConfig{
-			Namespace: cfg.Namespace, Component: cfg.Component, Instance: signer.instance, Keys: ring,
+			Namespace: cfg.Namespace, Component: cfg.Component, Instance: signer.instance, Keys: ring, IAM: namedIAM,
 			RetainKeys: settings.keyRetention(), RotateEvery: settings.RotateEvery,
 			Interval: settings.CardInterval, TimeUnit: settings.CardTimeUnit, Now: cfg.Now, Logger: cfg.Logger,
 		})
@@ -51,6 +58,12 @@ func Join(ctx context.Context, conn broker.Conn, cfg Config) (*Member, error) {
 	if err != nil {
 		keys.Close()
 		return nil, err
+	}
+	if cfg.Component.Type() != trustcard.IAM {
+		if err := keys.AwaitRevocations(ctx); err != nil {
+			m.Close()
+			return nil, fmt.Errorf("%s is not ready: %w", cfg.Component, err)
+		}
 	}
 	return m, nil
 }

@@ -9,7 +9,7 @@ import (
 
 // request is the outcome of a check that passed.
 func (c *check) request() *Request {
-	r := &Request{task: c.task, caller: c.caller, replies: c.replies, links: c.links}
+	r := &Request{task: c.task, caller: c.caller, replies: c.replies, links: c.links, signedWith: c.signedWith}
 	r.replies.task = c.task.String()
 	if len(c.links) == 0 {
 		r.user.claims.Subject = c.m.Properties.Get(propUserID)

@@ -73,7 +73,7 @@ func (s *Signer) SignUser(user Claims, out Outgoing) (Signed, error) {
 	claims.Roles, claims.Groups, claims.Scopes, claims.Workspace = user.Roles, user.Groups, user.Scopes, user.Workspace
 	claims.Expires = dateOf(claims.IssuedAt.time().Add(s.cfg.Settings.TokenTTL))
 	if !user.AuthTime.IsZero() {
-		claims.AuthTime = dateOf(user.AuthTime)
+		claims.AuthTime = new(date(user.AuthTime.UnixMilli()) / 1000) // A revocation may fall within the same second.
 	}
 	if s.cfg.Settings.BaseForm {
 		claims.Bind = nil

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/trustmesh/trustmesh/internal/jws"
+	"github.com/trustmesh/trustmesh/internal/signeddata"
 	"github.com/trustmesh/trustmesh/trustcard"
 )
 
@@ -17,15 +18,7 @@ type receiptClaims struct {
 	Body     string `json:"body"`
 }
 
-type dataClaims struct {
-	Issuer    string `json:"iss"`
-	IssuedAt  *date  `json:"iat"`
-	Namespace string `json:"namespace"`
-	Purpose   string `json:"purpose"`
-	Body      string `json:"body"`
-}
-
-// verifyStatement checks the form and the signature of a receipt or of signed data.
+// verifyStatement checks the form and the signature of a statement.
 func verifyStatement[C any](v *Verifier, compact, typ string, signer trustcard.Component) (claims C, err error) {
 	if compact == "" || len(compact) > maxHopBytes {
 		return claims, fmt.Errorf("it is missing, or has more than %d bytes", maxHopBytes)
@@ -69,10 +62,8 @@ func (s *Signer) SignData(purpose Purpose, data []byte) (string, error) {
 	if s.cfg.Settings.Disabled {
 		return "", nil
 	}
-	return jws.Sign(s.cfg.Keys.Current(), typData, dataClaims{
-		Issuer: s.cfg.Component.ID(), IssuedAt: dateOf(s.cfg.Now()),
-		Namespace: s.cfg.Namespace.String(), Purpose: string(purpose), Body: jws.Digest(data),
-	})
+	statement := signeddata.Statement{Namespace: s.cfg.Namespace, Signer: s.cfg.Component, Purpose: string(purpose), Data: data}
+	return statement.Sign(s.cfg.Keys.Current(), s.cfg.Now())
 }
 
 // VerifyData checks that signer signed data for a purpose, and returns when.
@@ -83,18 +74,6 @@ func (v *Verifier) VerifyData(purpose Purpose, signer trustcard.Component, data 
 	if v.cfg.Settings.Disabled {
 		return now, nil
 	}
-	claims, err := verifyStatement[dataClaims](v, signature, typData, signer)
-	switch {
-	case err != nil:
-		return time.Time{}, fmt.Errorf("the signature: %w", err)
-	case claims.Issuer != signer.ID() || claims.Namespace != v.cfg.Namespace.String():
-		return time.Time{}, fmt.Errorf("the signature does not name %s in %s", signer, v.cfg.Namespace)
-	case purpose == "" || claims.Purpose != string(purpose):
-		return time.Time{}, fmt.Errorf("the signature is for the purpose %.60q, not %q", claims.Purpose, purpose)
-	case claims.Body != jws.Digest(data):
-		return time.Time{}, errors.New("the signature is for other data")
-	case claims.IssuedAt == nil || claims.IssuedAt.time().After(now.Add(v.cfg.Settings.ClockSkew)):
-		return time.Time{}, fmt.Errorf("the signature is undated or dated in the future; our clock says %s", stamp(now))
-	}
-	return claims.IssuedAt.time(), nil
+	statement := signeddata.Statement{Namespace: v.cfg.Namespace, Signer: signer, Purpose: string(purpose), Data: data}
+	return statement.Verify(v.keys, signature, now, v.cfg.Settings.ClockSkew)
 }

@@ -81,12 +81,13 @@ func (u User) Chain() []string { return slices.Clone(u.chain) }
 
 // Request is a message that has passed every check.
 type Request struct {
-	user    User
-	task    trustcard.TaskID
-	caller  trustcard.Component
-	replies ReplyPath
-	expires time.Time
-	links   []link // the token, then the hops; none when trust is off
+	user       User
+	task       trustcard.TaskID
+	caller     trustcard.Component
+	replies    ReplyPath
+	expires    time.Time
+	links      []link   // the token, then the hops; none when trust is off
+	signedWith []string // the thumbprints of the links' keys
 }
 
 // User is who the request acts for.

@@ -3,6 +3,7 @@ package identity
 import (
 	"crypto/sha256"
 	"errors"
+	"math"
 	"time"
 
 	"github.com/trustmesh/trustmesh/broker"
@@ -31,7 +32,6 @@ const (
 	typToken   = "JWT"
 	typHop     = "hop+jwt"
 	typReceipt = "receipt+jwt"
-	typData    = "data+jwt"
 )
 
 // linkClaims are the claims of a user token or of a hop. Claims may be added,
@@ -109,7 +109,7 @@ func dateOf(t time.Time) *date { return new(date(t.Unix())) }
 // time clamps, so that an absurd date stays absurd and cannot wrap around.
 func (d date) time() time.Time {
 	const limit = 1e13
-	return time.UnixMilli(int64(max(-limit, min(limit, d)) * 1000))
+	return time.UnixMilli(int64(math.Round(float64(max(-limit, min(limit, d))) * 1000)))
 }
 
 func stamp(t time.Time) string { return t.UTC().Format(time.RFC3339) }

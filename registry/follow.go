@@ -30,27 +30,45 @@ type feed struct {
 }
 
 // Follow returns a registry fed by the broker until it is closed. It asks
-// gateways and IAM services for their cards now, and again whenever some may
+// gateways and IAM services for their state now, and again whenever some may
 // have been missed. ctx limits only the wait for the subscription.
 func Follow(ctx context.Context, conn broker.Conn, cfg Config) (*Registry, error) {
 	r := New(cfg)
-	unsubscribe, err := conn.Subscribe(ctx, broker.Subscription{Filter: cfg.Namespace.Cards(), Handler: func(m broker.Message) {
+	if err := r.loadList(); err != nil {
+		return nil, err
+	}
+	stored := r.revoked.list.Load()
+	r.feed = &feed{
+		conn: conn, group: routines.NewGroup(ctx),
+		strangers: rate.NewLimiter(strangerAsksPerSecond, strangerAskBurst), asked: map[broker.Topic]time.Time{},
+	}
+	starting := new(time.Now().Add(holdTimeout))
+	r.revoked.holdUntil.Store(starting)
+	subs := []broker.Subscription{{Filter: cfg.Namespace.Cards(), Handler: func(m broker.Message) {
 		if err := r.Accept(m); err != nil {
 			r.cfg.Logger.Warn("refused a card", zap.Stringer("topic", m.Topic), zap.Error(err))
 		}
-	}})
+	}}}
+	if !cfg.IgnoreRevocations {
+		subs = append(subs, broker.Subscription{Filter: cfg.Namespace.AllRevocations(), Handler: r.hearRevocations})
+	}
+	unsubscribe, err := broker.SubscribeAll(ctx, conn, subs...)
 	if err != nil {
-		return nil, fmt.Errorf("follow the cards: %w", err)
+		r.feed.group.Stop()
+		return nil, fmt.Errorf("follow the cards and revocations: %w", err)
 	}
 	missed := routines.NewSignal()
 	unwatch := conn.Watch(func(e broker.Event) {
 		if e.Kind == broker.Reconnected || e.Kind == broker.Dropped {
+			r.doubt()
 			missed.Raise()
 		}
 	})
-	r.feed = &feed{
-		conn: conn, group: routines.NewGroup(ctx), undo: func() { unwatch(); unsubscribe() },
-		strangers: rate.NewLimiter(strangerAsksPerSecond, strangerAskBurst), asked: map[broker.Topic]time.Time{},
+	r.feed.undo = func() { unwatch(); unsubscribe() }
+	r.revoked.holdUntil.CompareAndSwap(starting, new(time.Now().Add(holdTimeout))) // Subscribing may have taken long.
+	r.feed.group.Go(r.keepCurrent)
+	if r.cfg.RevocationsFile != "" {
+		r.feed.group.Go(func(ctx context.Context) { r.keepSaved(ctx, stored) })
 	}
 	r.coldStart(ctx)
 	r.feed.group.Go(func(ctx context.Context) {

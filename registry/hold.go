@@ -14,18 +14,23 @@ import (
 // component for its card, and runs check again on another goroutine when the
 // key arrives, for up to two seconds in all. So one message's wait delays no
 // other. size is the memory that the wait pins: when too much is held already,
-// the first result stands.
+// the first result stands. It waits in the same way for a revocation list that
+// is being fetched, if check fails with the error of [Registry.RevocationsCurrentNow].
 func (r *Registry) Resolve(size int, check func() error, done func(error)) {
 	err := check()
-	if awaited(err) == nil || r.feed == nil || !r.feed.reserve(size) {
+	if !mayPass(err) || r.feed == nil || !r.feed.reserve(size) {
 		done(err)
 		return
 	}
 	started := r.feed.group.Go(func(ctx context.Context) {
 		ctx, cancel := context.WithTimeout(ctx, holdTimeout)
 		defer cancel()
-		for unknown := awaited(err); unknown != nil && ctx.Err() == nil; unknown = awaited(err) {
-			r.await(ctx, unknown)
+		for mayPass(err) && ctx.Err() == nil {
+			if unknown := awaited(err); unknown != nil {
+				r.await(ctx, unknown)
+			} else {
+				r.catchUp(ctx)
+			}
 			err = check()
 		}
 		r.feed.release(size)
@@ -35,6 +40,10 @@ func (r *Registry) Resolve(size int, check func() error, done func(error)) {
 		r.feed.release(size)
 		done(err)
 	}
+}
+
+func mayPass(err error) bool {
+	return err != nil && (awaited(err) != nil || errors.Is(err, errCatchingUp))
 }
 
 // awaited returns the key worth waiting for, if any. Ids are unique across

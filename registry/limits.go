@@ -23,4 +23,11 @@ const (
 	// Asks after components that have no card, whose names anyone can make up.
 	strangerAsksPerSecond = 20
 	strangerAskBurst      = 100
+
+	defaultRevocationsMaxAge = 15 * time.Minute
+	longestAskPause          = 8 * time.Second
+	waitingLogInterval       = 30 * time.Second
+	maxRecentEntries         = 256
+	maxPartialLists          = 4 // one for each IAM replica that is sending at the time
+	maxNamingCards           = 1024
 )

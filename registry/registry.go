@@ -1,6 +1,7 @@
-// Package registry knows whose keys are trusted now.
+// Package registry knows whose keys are trusted now, and what is revoked.
 //
-// [Follow] returns a registry that the broker keeps fed with Trust Cards.
+// [Follow] returns a registry that the broker keeps fed with Trust Cards and
+// the revocation list.
 // [Registry.Verify] checks a signature against it with no lock and no network
 // call, and [Registry.Resolve] gives a message whose key is unknown one chance
 // to wait for the card. [New] returns a registry fed by hand.
@@ -29,6 +30,18 @@ type Config struct {
 	// MaxComponents caps the registry. The default is 100,000.
 	MaxComponents int
 
+	// IAM is the id of the mesh's IAM service. Setting it makes a revocation list
+	// required, and no other service's is taken.
+	IAM string
+	// RevocationsMaxAge is how long a list stays current after it was last heard.
+	// The default is 15 minutes.
+	RevocationsMaxAge time.Duration
+	// RevocationsFile, if set, is where [Follow] keeps the list across restarts.
+	RevocationsFile string
+	// IgnoreRevocations is for a mesh that runs without trust: no list is
+	// followed or required.
+	IgnoreRevocations bool
+
 	Now    func() time.Time // default time.Now
 	Logger *zap.Logger      // default discards
 }
@@ -44,6 +57,8 @@ type Registry struct {
 	count   int
 	swept   time.Time
 	changed routines.Broadcast
+
+	revoked revocations
 
 	feed *feed // nil for a registry fed by hand
 }
@@ -61,7 +76,15 @@ func New(cfg Config) *Registry {
 	if cfg.Now == nil {
 		cfg.Now = time.Now
 	}
-	return &Registry{cfg: cfg}
+	cfg.RevocationsMaxAge = cmp.Or(cfg.RevocationsMaxAge, defaultRevocationsMaxAge)
+	if cfg.IgnoreRevocations {
+		cfg.IAM, cfg.RevocationsFile = "", ""
+	}
+	r := &Registry{cfg: cfg, revoked: revocations{
+		expected: cfg.IAM != "", ask: routines.NewSignal(), save: routines.NewSignal(), naming: map[replica]trustcard.Card{},
+	}}
+	r.revoked.list.Store(&list{})
+	return r
 }
 
 // Accept trusts the card in m as its topic's owner's, or says why not. Pass it
@@ -119,6 +142,7 @@ func (r *Registry) store(card trustcard.Card, now time.Time) error {
 	// Past the limit the longest unheard instance goes. Refusing the new one
 	// instead would lock out a component that restarts often.
 	entries[at].cards = cards[:min(len(cards), maxInstances)]
+	r.noteIAM(card, now)
 	r.byID.Store(card.Component.ID(), entries)
 	return nil
 }

@@ -1,6 +1,13 @@
 package registry
 
-import "time"
+import (
+	"cmp"
+	"maps"
+	"slices"
+	"time"
+
+	"github.com/trustmesh/trustmesh/trustcard"
+)
 
 // RevocationKind says what a [Revocation] names.
 type RevocationKind string
@@ -26,3 +33,58 @@ type Revocation struct {
 	// Until is when nothing that it covers can still be valid, or the zero time.
 	Until time.Time `json:"until,omitzero"`
 }
+
+// Revoked reports whether the list has an entry of a kind and name. For users,
+// ask [Registry.UserRevoked]. Neither takes a lock, and neither says whether the
+// list is current: see [Registry.RevocationsCurrent].
+func (r *Registry) Revoked(kind RevocationKind, name string) bool {
+	_, found := r.revocation(entryKey{kind: kind, name: name})
+	return found
+}
+
+// UserRevoked reports whether a user's credential, issued at the given time, is
+// revoked. Times count in whole milliseconds, and the zero time is before all.
+func (r *Registry) UserRevoked(sub, idp string, issued time.Time) bool {
+	covers := func(idp string) bool {
+		entry, found := r.revocation(entryKey{RevokedUser, sub, idp})
+		return found && issued.UnixMilli() <= entry.At.UnixMilli()
+	}
+	return covers("") || idp != "" && covers(idp)
+}
+
+// ReplicaRevoked reports whether a component is revoked, or else every key in
+// the card of one of its replicas.
+func (r *Registry) ReplicaRevoked(c trustcard.Component, instance trustcard.Instance) bool {
+	for _, e := range r.entries(c.ID()) {
+		for i := range e.cards {
+			if card := &e.cards[i]; e.owner == c && card.Instance == instance &&
+				!slices.ContainsFunc(card.Keys, func(k trustcard.PublicKey) bool { return !r.Revoked(RevokedKey, k.Thumbprint()) }) {
+				return true
+			}
+		}
+	}
+	return r.Revoked(RevokedComponent, c.ID())
+}
+
+func (r *Registry) revocation(key entryKey) (Revocation, bool) {
+	entry, found := r.revoked.list.Load().find(key)
+	return entry, found && !entry.lapsed(r.cfg.Now())
+}
+
+// Revocations returns the entries that have not lapsed, oldest first, those of
+// unknown kinds included. The version is 0 until there has been a list.
+func (r *Registry) Revocations() (version int64, list []Revocation) {
+	held := r.revoked.list.Load()
+	list = slices.AppendSeq([]Revocation{}, maps.Values(held.live(r.cfg.Now())))
+	slices.SortFunc(list, func(a, b Revocation) int {
+		if order := a.At.Compare(b.At); order != 0 {
+			return order
+		}
+		return cmp.Or(cmp.Compare(a.Kind, b.Kind), cmp.Compare(a.Name, b.Name), cmp.Compare(a.IdP, b.IdP))
+	})
+	return held.version, list
+}
+
+// OnRevoked has f called with the entries that are new, once they apply. Later
+// lists wait for f, so it must be quick. It must not change the slice.
+func (r *Registry) OnRevoked(f func([]Revocation)) (remove func()) { return r.revoked.listeners.Add(f) }

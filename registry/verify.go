@@ -11,6 +11,9 @@ import (
 // ErrBadSignature reports a signature that the named key did not make.
 var ErrBadSignature = errors.New("the signature does not hold")
 
+// ErrRevoked reports a signer, or a signer's key, that is revoked.
+var ErrRevoked = errors.New("revoked")
+
 // UnknownKeyError reports that no live card of a component lists a key.
 type UnknownKeyError struct {
 	Component trustcard.Component
@@ -32,8 +35,26 @@ func (e *UnknownKeyError) Error() string {
 }
 
 // Verify checks an ES256 signature over input against the signer's live cards.
-// The error is an [*UnknownKeyError] or [ErrBadSignature].
+// The error is an [*UnknownKeyError], [ErrBadSignature] or [ErrRevoked].
 func (r *Registry) Verify(signer trustcard.Component, kid, input string, signature []byte) error {
+	_, err := r.VerifyKey(signer, kid, input, signature)
+	return err
+}
+
+// VerifyKey is [Registry.Verify] that also returns the key that signed, for a
+// caller who must notice if that is revoked later.
+func (r *Registry) VerifyKey(signer trustcard.Component, kid, input string, signature []byte) (trustcard.PublicKey, error) {
+	if r.Revoked(RevokedComponent, signer.ID()) {
+		return trustcard.PublicKey{}, fmt.Errorf("%s is %w", signer, ErrRevoked)
+	}
+	key, err := r.findSigner(signer, kid, input, signature)
+	if err == nil && r.Revoked(RevokedKey, key.Thumbprint()) {
+		err = fmt.Errorf("the key %s of %s is %w", key.Thumbprint(), signer, ErrRevoked)
+	}
+	return key, err
+}
+
+func (r *Registry) findSigner(signer trustcard.Component, kid, input string, signature []byte) (trustcard.PublicKey, error) {
 	now := r.cfg.Now()
 	unknown := UnknownKeyError{Component: signer, KeyID: kid}
 	tried := make([]trustcard.PublicKey, 0, maxKeysPerID)
@@ -54,17 +75,17 @@ func (r *Registry) Verify(signer trustcard.Component, kid, input string, signatu
 					continue
 				}
 				if key.Verify(input, signature) {
-					return nil
+					return key, nil
 				}
 				tried = append(tried, key)
 			}
 		}
 	}
 	if len(tried) > 0 {
-		return ErrBadSignature
+		return trustcard.PublicKey{}, ErrBadSignature
 	}
 	if unknown.HasCard {
 		unknown.OtherType = ""
 	}
-	return new(unknown)
+	return trustcard.PublicKey{}, new(unknown)
 }

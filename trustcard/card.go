@@ -19,6 +19,9 @@ type Card struct {
 	Keys      []PublicKey
 	IssuedAt  time.Time
 	ExpiresAt time.Time
+	// IAM, on a gateway's card, is the id of the mesh's IAM service. It tells
+	// verifiers that they need its revocation list.
+	IAM string
 }
 
 // wireCard may gain fields, since readers skip unknown ones. A field's meaning
@@ -31,6 +34,7 @@ type wireCard struct {
 	JWKS      keySet  `json:"jwks"`
 	IssuedAt  float64 `json:"issued_at"`
 	ExpiresAt float64 `json:"expires_at"`
+	IAM       string  `json:"iam,omitzero"`
 }
 
 type keySet struct {
@@ -65,7 +69,7 @@ func readTime(value float64) time.Time {
 func (c Card) Message(unit TimeUnit) (broker.Message, error) {
 	w := wireCard{
 		Type: string(c.Component.typ), ID: c.Component.id, Namespace: c.Namespace.String(), Instance: c.Instance.name,
-		IssuedAt: unit.write(c.IssuedAt), ExpiresAt: unit.write(c.ExpiresAt),
+		IssuedAt: unit.write(c.IssuedAt), ExpiresAt: unit.write(c.ExpiresAt), IAM: c.IAM,
 	}
 	for _, k := range c.Keys {
 		key, err := encodeJWK(k)
@@ -109,6 +113,11 @@ func ParseCard(ns Namespace, m broker.Message) (Card, error) {
 	card := Card{Namespace: ns, Component: owner, IssuedAt: readTime(w.IssuedAt), ExpiresAt: readTime(w.ExpiresAt)}
 	if card.Instance, err = ParseInstance(w.Instance); err != nil {
 		return Card{}, err
+	}
+	if card.IAM = w.IAM; card.IAM != "" {
+		if _, err := NewComponent(IAM, card.IAM); err != nil {
+			return Card{}, fmt.Errorf("the card's iam: %w", err)
+		}
 	}
 	if card.Keys, err = w.JWKS.usable(); err != nil {
 		return Card{}, err

@@ -16,8 +16,9 @@ import (
 
 // PublicKey is a valid P-256 key and its kid.
 type PublicKey struct {
-	id  string
-	key *ecdsa.PublicKey
+	id         string
+	thumbprint string
+	key        *ecdsa.PublicKey
 }
 
 func newPublicKey(id string, key *ecdsa.PublicKey) (PublicKey, error) {
@@ -27,20 +28,23 @@ func newPublicKey(id string, key *ecdsa.PublicKey) (PublicKey, error) {
 	if _, err := key.ECDH(); err != nil {
 		return PublicKey{}, errors.New("the key is not a point of the curve P-256")
 	}
-	return PublicKey{id, key}, nil
+	sum, err := thumbprint(key)
+	return PublicKey{id, sum, key}, err
 }
 
 // ownPublicKey names a key as we name ours: by its thumbprint.
 func ownPublicKey(key *ecdsa.PublicKey) (PublicKey, error) {
 	public, err := newPublicKey("", key)
-	if err == nil {
-		public.id, err = thumbprint(key)
-	}
+	public.id = public.thumbprint
 	return public, err
 }
 
 // ID is the key's kid.
 func (k PublicKey) ID() string { return k.id }
+
+// Thumbprint is the key's RFC 7638 thumbprint, by which it is revoked. Unlike
+// the kid, its owner cannot choose it.
+func (k PublicKey) Thumbprint() string { return k.thumbprint }
 
 // ECDSA returns the key for use with other libraries. Do not change it.
 func (k PublicKey) ECDSA() *ecdsa.PublicKey { return k.key }

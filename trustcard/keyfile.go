@@ -152,11 +152,11 @@ func parseKeyFile(text string) (s ringState, err error) {
 		if err != nil {
 			return s, err
 		}
-		id, err := thumbprint(public)
+		key, err := ownPublicKey(public)
 		if err != nil {
 			return s, err
 		}
-		s.retired = append(s.retired, retiredKey{PublicKey{id, public}, old.Until})
+		s.retired = append(s.retired, retiredKey{key, old.Until})
 	}
 	return s, nil
 }

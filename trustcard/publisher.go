@@ -32,6 +32,8 @@ type PublisherConfig struct {
 	// Interval is the time between publications. The default is a minute.
 	Interval time.Duration
 	TimeUnit TimeUnit
+	// IAM is the card's [Card.IAM].
+	IAM string
 
 	Now    func() time.Time // default time.Now
 	Logger *zap.Logger      // default discards
@@ -197,7 +199,7 @@ func (p *Publisher) publish(ctx context.Context) error {
 	now := p.cfg.Now()
 	p.listed = p.cfg.Keys.PublicKeys(now)
 	m, err := Card{
-		Namespace: p.cfg.Namespace, Component: p.cfg.Component, Instance: p.cfg.Instance,
+		Namespace: p.cfg.Namespace, Component: p.cfg.Component, Instance: p.cfg.Instance, IAM: p.cfg.IAM,
 		Keys: p.listed, IssuedAt: now, ExpiresAt: now.Add(max(cardLifeIntervals*p.cfg.Interval, shortestCardLife)),
 	}.Message(p.cfg.TimeUnit)
 	if err != nil {

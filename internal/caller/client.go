@@ -21,6 +21,7 @@ import (
 	"github.com/trustmesh/trustmesh/broker"
 	"github.com/trustmesh/trustmesh/identity"
 	"github.com/trustmesh/trustmesh/internal/routines"
+	"github.com/trustmesh/trustmesh/registry"
 	"github.com/trustmesh/trustmesh/trustcard"
 )
 
@@ -83,7 +84,8 @@ func New(ctx context.Context, member *identity.Member, cfg Config) (*Client, err
 		return nil, fmt.Errorf("listen for replies: %w", err)
 	}
 	unwatch := member.Conn().Watch(c.notify)
-	c.undo = func() { unwatch(); unsubscribe() }
+	remove := member.Registry().OnRevoked(c.wakeAll)
+	c.undo = func() { remove(); unwatch(); unsubscribe() }
 	return c, nil
 }
 
@@ -205,6 +207,17 @@ func (c *Client) route(m broker.Message) {
 
 func (c *Client) drop(task trustcard.TaskID, cause error) {
 	c.member.Logger().Warn("dropped a reply", zap.Stringer("task_id", task), zap.Error(cause))
+}
+
+// wakeAll has each exchange see for itself whether it is revoked.
+func (c *Client) wakeAll([]registry.Revocation) {
+	c.mu.RLock()
+	defer c.mu.RUnlock()
+	for _, exchanges := range c.open {
+		for _, e := range exchanges {
+			e.inbox.wake.Raise()
+		}
+	}
 }
 
 func (c *Client) notify(event broker.Event) {

@@ -12,6 +12,7 @@ import (
 	"github.com/trustmesh/trustmesh/internal/routines"
 	"github.com/trustmesh/trustmesh/internal/strictjson"
 	"github.com/trustmesh/trustmesh/internal/taskwire"
+	"github.com/trustmesh/trustmesh/registry"
 	"github.com/trustmesh/trustmesh/trustcard"
 )
 
@@ -137,6 +138,9 @@ func (e *Exchange) Wait(ctx context.Context, onEvent func(a2a.Event) error) (Res
 // step does one piece of work, and says how long there will be no other. It
 // reads replies before clocks, so a slow onEvent never looks like a dead agent.
 func (e *Exchange) step(ctx context.Context) (time.Duration, *Failure) {
+	if failure := e.revoked(); failure != nil {
+		return 0, failure
+	}
 	now := time.Now()
 	if e.started.IsZero() {
 		e.started, e.lastHeard, e.lastLive, e.acked = now, now, now, e.unsigned
@@ -162,6 +166,17 @@ func (e *Exchange) step(ctx context.Context) (time.Duration, *Failure) {
 		return 0, failure
 	}
 	return e.watch(ctx, now)
+}
+
+// revoked does not rely on the agent, which may be the very one that is no longer trusted.
+func (e *Exchange) revoked() *Failure {
+	switch list := e.client.member.Registry(); {
+	case list.ReplicaRevoked(e.call.Agent, e.instance):
+		return e.fail(string(identity.Revoked), "is revoked, or its key is")
+	case list.Revoked(registry.RevokedTask, e.call.Task.String()):
+		return e.fail(string(identity.Revoked), "had the task %s, which is revoked", e.call.Task)
+	}
+	return nil
 }
 
 // repeat sends the request again, freshly signed, until it is acknowledged.
@@ -244,9 +259,10 @@ func (e *Exchange) fail(reason, format string, args ...any) *Failure {
 }
 
 // giveUp tells an agent that may still be working that nobody is listening. One
-// who only looks at a task must not end it.
+// who only looks at a task must not end it, and one that is revoked gets no
+// further token.
 func (e *Exchange) giveUp(ctx context.Context, failure *Failure) {
-	if e.call.Request.Method.Sends() && failure.Refusal == nil && failure.Reason != taskwire.ReasonNotAllowed {
+	if e.call.Request.Method.Sends() && failure.Refusal == nil && failure.Reason != taskwire.ReasonNotAllowed && failure.Reason != string(identity.Revoked) {
 		e.followUp(ctx, a2a.CancelTask, e.instance)
 	}
 	e.Close()

@@ -9,6 +9,7 @@ import (
 	"github.com/trustmesh/trustmesh/a2a"
 	"github.com/trustmesh/trustmesh/identity"
 	"github.com/trustmesh/trustmesh/internal/taskwire"
+	"github.com/trustmesh/trustmesh/registry"
 	"github.com/trustmesh/trustmesh/trustcard"
 )
 
@@ -22,6 +23,8 @@ func (e *Exchange) receive(ctx context.Context, a arrival, now time.Time) *Failu
 		err = errors.New("an error or a final state came on the status topic, where no receipt is checked")
 	}
 	switch {
+	case errors.Is(err, registry.ErrRevoked):
+		return e.fail(string(identity.Revoked), "is not trusted: %v", err)
 	case err != nil:
 		e.fault = err
 		e.client.drop(e.call.Task, err)
@@ -78,7 +81,8 @@ func (e *Exchange) weigh(refusal *a2a.Error, from trustcard.Instance) *Failure {
 		return nil
 	case reason == identity.Replayed: // The broker delivered one message twice.
 		return nil
-	case e.retries < transientRetries && (reason == taskwire.ReasonFull || reason == identity.UnknownIssuer || reason == identity.UnknownKey):
+	case e.retries < transientRetries && (reason == taskwire.ReasonFull || reason == identity.UnknownIssuer || reason == identity.UnknownKey ||
+		reason == identity.RevocationsStale):
 		e.retries, e.repeatIn, e.fault = e.retries+1, transientPause, refusal
 		return nil
 	}

@@ -1,0 +1,19 @@
+package revocation
+
+import "time"
+
+const (
+	maxEntries = 110_000
+	// Any user can add a token by logging out, so tokens may not take the last of the room.
+	reservedEntries = 10_000
+
+	maxNameBytes = 512
+
+	syncCooldown   = time.Second
+	echoTimeout    = 3 * time.Second
+	publishTimeout = 30 * time.Second
+	// A part stays small on any broker, so that other traffic is not held up.
+	maxPartBytes = 512 << 10
+	// Room in a message for its topic, its signature and the fields around the entries.
+	partMargin = 2 << 10
+)

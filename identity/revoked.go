@@ -1,0 +1,81 @@
+package identity
+
+import (
+	"errors"
+
+	"github.com/trustmesh/trustmesh/a2a"
+	"github.com/trustmesh/trustmesh/registry"
+)
+
+// CheckRevoked returns a [*Refusal] if, since it was verified, anything in a
+// request's chain has been revoked, or this component or its key has.
+func (v *Verifier) CheckRevoked(r *Request) error {
+	if refusal := v.revoked(r.links, r.signedWith); refusal != nil {
+		return refusal
+	}
+	return nil
+}
+
+// SignHop is [Signer.SignHop], except that it refuses a request that has been revoked.
+func (m *Member) SignHop(from *Request, scopes []string, out Outgoing) (Signed, error) {
+	if err := m.CheckRevoked(from); err != nil {
+		return Signed{}, err
+	}
+	return m.Signer.SignHop(from, scopes, out)
+}
+
+func (v *Verifier) revoked(links []link, signedWith []string) (refusal *Refusal) {
+	if len(links) == 0 {
+		return nil
+	}
+	token := &links[0].Claims
+	issued := token.IssuedAt
+	if token.AuthTime != nil {
+		issued = token.AuthTime
+	}
+	if v.keys.UserRevoked(token.Subject, token.IdP, issued.time()) {
+		return refuse(Revoked, "the user %.80q is revoked", token.Subject)
+	}
+	try := func(kind registry.RevocationKind, name string) {
+		if refusal == nil && v.keys.Revoked(kind, name) {
+			refusal = refuse(Revoked, "the %s %.130q is revoked", kind, name)
+		}
+	}
+	for i := range links {
+		claims := &links[i].Claims
+		try(registry.RevokedTask, *claims.TaskID)
+		try(registry.RevokedToken, claims.ID)
+		try(registry.RevokedComponent, claims.Issuer)
+	}
+	for _, thumbprint := range signedWith {
+		try(registry.RevokedKey, thumbprint)
+	}
+	try(registry.RevokedComponent, v.cfg.Component.ID())
+	if v.cfg.Keys != nil {
+		try(registry.RevokedKey, v.cfg.Keys.Current().Public().Thumbprint())
+	}
+	return refusal
+}
+
+// notRevoked lets a cancel through on a stale list, or work could not be stopped
+// while the IAM service is away.
+func (c *check) notRevoked() *Refusal {
+	stale := c.keys.RevocationsCurrentNow() // First, so that it is never true of a later list.
+	if refusal := c.revoked(c.links, c.signedWith); refusal != nil || stale == nil {
+		return refusal
+	}
+	if rpc, fault := a2a.ParseRequest(c.m.Body); fault == nil && rpc.Method == a2a.CancelTask {
+		return nil
+	}
+	return &Refusal{Reason: RevocationsStale, cause: stale}
+}
+
+// verifyLink checks the signature of link i, and notes the key that made it.
+func (c *check) verifyLink(i int) error {
+	l := &c.links[i]
+	key, err := c.keys.VerifyKey(c.signer(i), l.KeyID, l.Input, l.Signature)
+	if err == nil || errors.Is(err, registry.ErrRevoked) {
+		c.signedWith = append(c.signedWith, key.Thumbprint())
+	}
+	return err
+}
