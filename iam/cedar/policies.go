@@ -86,7 +86,9 @@ func checkScope(policy *cedargo.Policy) error {
 		Action    constraint `json:"action"`
 		Resource  constraint `json:"resource"`
 	}
-	text, err := policy.MarshalJSON()
+	head := *policy.AST()
+	head.Conditions = nil
+	text, err := cedargo.NewPolicyFromAST(&head).MarshalJSON()
 	if err == nil {
 		err = strictjson.Unmarshal(text, &scope)
 	}
