@@ -3,6 +3,7 @@
 package database
 
 import (
+	"cmp"
 	"context"
 	"database/sql"
 	"errors"
@@ -57,14 +58,14 @@ func Open(ctx context.Context, location string) (*DB, error) {
 		return nil, err
 	}
 	if err := db.locked(ctx, db.Write.PingContext); err != nil {
-		return nil, errors.Join(fmt.Errorf("open the database %s: %w", db.path, err), db.Close())
+		return nil, errors.Join(fmt.Errorf("open the database %s: %w", cmp.Or(db.path, "in PostgreSQL"), err), db.Close())
 	}
 	return db, nil
 }
 
 func openPostgres(location string) (*DB, error) {
 	config, err := pgx.ParseConfig(location)
-	if err != nil {
+	if err != nil || hasStrayAt(location) {
 		return nil, errors.New("the database URL must look like postgres://user:password@host:5432/name, with special characters percent-encoded")
 	}
 	if config.ConnectTimeout == 0 {
@@ -74,6 +75,14 @@ func openPostgres(location string) (*DB, error) {
 	pool.SetMaxOpenConns(maxPostgresConn)
 	pool.SetMaxIdleConns(maxPostgresConn)
 	return &DB{Write: pool, Read: pool, Now: "CAST(EXTRACT(EPOCH FROM now()) AS BIGINT)"}, nil
+}
+
+// hasStrayAt finds a password with a bare @, /, ? or #. Part of it would pass for
+// the host or the database's name, which errors quote.
+func hasStrayAt(location string) bool {
+	_, rest, _ := strings.Cut(location, "://")
+	last := strings.LastIndex(rest, "@")
+	return last >= 0 && strings.ContainsAny(rest[:last], "@/?#")
 }
 
 func openSQLite(path string) (*DB, error) {

@@ -4,6 +4,8 @@ import (
 	"context"
 	"errors"
 
+	"go.uber.org/zap"
+
 	"github.com/trustmesh/trustmesh/a2a"
 	"github.com/trustmesh/trustmesh/identity"
 	"github.com/trustmesh/trustmesh/internal/routines"
@@ -43,17 +45,24 @@ func (r *Runner) Cancel(ctx context.Context, id string, by identity.Claims) (tas
 	}
 }
 
-// cancelUnheard ends a task in the store, and tells its agent without waiting.
-// If that is lost, the task lapses there.
+// cancelUnheard ends a task in the store, whatever its agent makes of that.
 func (r *Runner) cancelUnheard(ctx context.Context, record taskstore.Record, by identity.Claims) error {
-	exchange, err := r.open(record, by, a2a.Request{Method: a2a.CancelTask})
 	record.Turn.Cancel = true
 	r.fail(&record, "", "")
-	stored := r.stored(r.store.Update(context.WithoutCancel(ctx), &record))
-	if err == nil && stored == nil {
-		exchange.Abandon()
-	} else if err == nil {
-		exchange.Close()
+	err := r.stored(r.store.Update(context.WithoutCancel(ctx), &record))
+	if err == nil {
+		r.tellToStop(record, by)
 	}
-	return stored
+	return err
+}
+
+// tellToStop sends a cancel without waiting. If that is lost, the task lapses at
+// its agent.
+func (r *Runner) tellToStop(record taskstore.Record, by identity.Claims) {
+	exchange, err := r.open(record, by, a2a.Request{Method: a2a.CancelTask})
+	if err != nil {
+		r.log.Warn("could not tell an agent that its task has ended", zap.String("task_id", record.ID), zap.Error(err))
+		return
+	}
+	exchange.Abandon()
 }

@@ -12,7 +12,10 @@ const (
 	pruneInterval = 10 * time.Minute
 	shareInterval = time.Minute
 
-	storeTimeout = 10 * time.Second
+	// An agent remembers for 20 minutes that it ran a message. Sent again after
+	// that, the message would run twice.
+	resendWindow = 15 * time.Minute
+
 	leaveTimeout = 2 * time.Second
 	// A task that ends within firstSave costs two writes in all. Later saves are
 	// spaced so that they take at most a tenth of the time.

@@ -36,7 +36,7 @@ func (r *Runner) List(ctx context.Context, query taskstore.Query) (taskstore.Pag
 
 // Answer follows a task's turn, wherever it runs, as the request's method asks.
 func (r *Runner) Answer(ctx context.Context, record taskstore.Record, request a2a.Request, reply func(a2a.Event) error) error {
-	if turn := r.running(record.ID); turn != nil && record.Runner == r.id {
+	if turn := r.running(record.ID); turn != nil && turn.stored.Load() && record.Runner == r.id {
 		return turn.feed.Follow().Answer(ctx, request, reply)
 	}
 	feed := live.New(record.Task)

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/cenkalti/backoff/v4"
@@ -30,6 +31,10 @@ type run struct {
 	feed     *live.Feed
 	exchange *caller.Exchange
 	dirty    routines.Signal
+	// stored is set once the turn is this run's. Until then it may lose to another.
+	stored atomic.Bool
+	// joined says that it subscribed to the turn, and sent no message.
+	joined bool
 	// before is the task as it waited for this turn's message, if it did.
 	before *taskstore.Record
 	// record belongs to whichever of start, keepSaved and follow is writing.
@@ -71,15 +76,14 @@ func (t *run) start(ctx context.Context, request a2a.Request, write writer) (err
 	if t.exchange, err = r.open(t.record, t.record.Turn.User, request); err != nil {
 		return err
 	}
-	if t.cancelled {
+	if t.joined = !request.Method.Sends(); t.cancelled {
 		t.exchange.Cancel()
 	}
 	if err = r.enter(t.id, t); err == nil {
-		// A write that the client's leaving cut short might have happened or not.
-		err = r.stored(t.write(context.WithoutCancel(ctx), write))
+		err = t.write(ctx, write)
 	}
-	if err == nil && !r.group.Go(t.follow) {
-		err = ErrStopping
+	if t.stored.Store(err == nil); err == nil && !r.group.Go(t.follow) {
+		err = &Interrupted{t.id, ErrStopping} // The next replica runs it, so it must not be sent again.
 	}
 	if err != nil {
 		t.exchange.Close()
@@ -89,10 +93,9 @@ func (t *run) start(ctx context.Context, request a2a.Request, write writer) (err
 	return err
 }
 
+// write outlasts ctx: one that was cut short might have happened or not.
 func (t *run) write(ctx context.Context, write writer) error {
-	ctx, cancel := context.WithTimeout(ctx, storeTimeout)
-	defer cancel()
-	return write(ctx, &t.record)
+	return t.runner.stored(write(context.WithoutCancel(ctx), &t.record))
 }
 
 // cancel asks the agent to end the task; the feed says how it did.
@@ -131,12 +134,14 @@ func (t *run) follow(ctx context.Context) {
 	case failed:
 		r.log.Warn("a task failed", zap.String("task_id", t.id), zap.String("reason", failure.Reason), zap.Error(failure))
 		r.fail(&t.record, failure.Reason, failure.Error())
-		err = t.persist(ctx)
+		if err = t.persist(ctx); err == nil && t.joined { // A subscription that fails leaves its task running.
+			r.tellToStop(t.record, t.record.Turn.User)
+		}
 	case err == nil:
 		r.settle(&t.record, result)
 		err = t.persist(ctx)
 	case ctx.Err() != nil: // Whoever takes over starts from here.
-		_ = t.write(context.WithoutCancel(ctx), r.store.Update)
+		_ = t.write(ctx, r.store.Update)
 	}
 	r.leave(t.id, t) // Before the news, so that the next turn finds its place free.
 	if errors.Is(err, taskstore.ErrChanged) {
@@ -178,7 +183,7 @@ func (t *run) keepSaved(ctx context.Context, stop context.CancelCauseFunc) {
 		}
 		began := time.Now()
 		t.catchUp()
-		if err := t.runner.stored(t.write(context.WithoutCancel(ctx), t.runner.store.Update)); errors.Is(err, taskstore.ErrChanged) {
+		if err := t.write(ctx, t.runner.store.Update); errors.Is(err, taskstore.ErrChanged) {
 			stop(err)
 		} else if err != nil {
 			t.dirty.Raise()
@@ -190,10 +195,10 @@ func (t *run) keepSaved(ctx context.Context, stop context.CancelCauseFunc) {
 // persist stores the end of the turn, for as long as that takes. Clients are not
 // kept waiting that long, and are never told of an end that is not stored.
 func (t *run) persist(ctx context.Context) error {
-	impatient := time.AfterFunc(storeTimeout, func() { t.feed.Break(&Interrupted{t.id, ErrStore}) })
+	impatient := time.AfterFunc(taskstore.Timeout, func() { t.feed.Break(&Interrupted{t.id, ErrStore}) })
 	defer impatient.Stop()
 	return backoff.Retry(func() error {
-		err := t.runner.stored(t.write(context.WithoutCancel(ctx), t.runner.store.Update))
+		err := t.write(ctx, t.runner.store.Update)
 		if errors.Is(err, taskstore.ErrChanged) {
 			return backoff.Permanent(err)
 		}

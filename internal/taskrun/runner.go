@@ -11,7 +11,6 @@ import (
 	"errors"
 	"fmt"
 	"sync"
-	"sync/atomic"
 	"time"
 
 	"go.uber.org/zap"
@@ -50,8 +49,7 @@ type Runner struct {
 	group  *routines.Group
 	left   routines.Broadcast // wakes when a run leaves
 	shared sharedKey
-	// storeAway is set while the lease cannot be renewed.
-	storeAway atomic.Bool
+	pulse  pulse
 
 	mu       sync.Mutex
 	runs     map[string]*run
@@ -86,7 +84,7 @@ func Start(ctx context.Context, member *identity.Member, cfg Config) (*Runner, e
 func (r *Runner) Ready() bool {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	return !r.draining && !r.storeAway.Load()
+	return !r.draining && r.pulse.beating()
 }
 
 // Drain starts no more turns, and waits for the running ones until ctx ends.

@@ -31,10 +31,8 @@ func (r *Runner) every(interval time.Duration, chore string, f func(context.Cont
 }
 
 func (r *Runner) beat(ctx context.Context) error {
-	ctx, cancel := context.WithTimeout(ctx, storeTimeout)
-	defer cancel()
 	err := r.store.Beat(ctx, r.id, lease)
-	if r.storeAway.Store(err != nil); err != nil || r.member.Settings().Disabled {
+	if r.pulse.note(err == nil, time.Now()); err != nil || r.member.Settings().Disabled {
 		return err
 	}
 	return r.shareKeys(ctx)
@@ -86,11 +84,12 @@ func (r *Runner) prune(ctx context.Context) error {
 func (r *Runner) adoptOrphans(ctx context.Context) error {
 	ids, fault := r.store.Orphans(ctx, r.id)
 	for _, orphan := range ids {
-		if r.running(orphan.ID) != nil || !r.member.Conn().Connected() {
+		if r.running(orphan.ID) != nil || !r.member.Conn().Connected() || orphan.Runner != r.id && !r.pulse.steady(time.Now()) {
 			continue
 		}
 		record, err := r.store.Get(ctx, orphan.ID)
-		if err == nil && record.Runner == orphan.Runner {
+		// The task's next turn may have begun here meanwhile.
+		if err == nil && record.Runner == orphan.Runner && r.running(orphan.ID) == nil {
 			err = r.takeOver(ctx, record)
 		}
 		if errors.Is(err, ErrFull) || errors.Is(err, ErrStopping) || errors.Is(err, ErrStore) || ctx.Err() != nil {
@@ -103,10 +102,11 @@ func (r *Runner) adoptOrphans(ctx context.Context) error {
 }
 
 // canTakeOver is false once the turn's first token would have expired, so that
-// stored claims never outlast their attestation; and for an agent with unsigned
-// replies, which is not known to run a message only once.
+// stored claims never outlast their attestation; and where the message might run
+// twice: at an agent with unsigned replies, or one that may have forgotten it.
 func (r *Runner) canTakeOver(record taskstore.Record) bool {
-	return r.now().Sub(record.Turn.Started) < r.member.Settings().TokenTTL && !r.cfg.Calls.Unsigned(record.Agent)
+	age := r.now().Sub(record.Turn.Started)
+	return age < r.member.Settings().TokenTTL && !r.cfg.Calls.Unsigned(record.Agent) && (age < resendWindow || record.Turn.Instance != "")
 }
 
 // takeOver makes this replica a running task's follower, or fails the task.

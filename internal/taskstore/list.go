@@ -78,6 +78,8 @@ func (s *Store) filter(q Query) *filter {
 // List returns one page. The token marks a place in the order, so tasks that
 // arrive meanwhile shift nothing.
 func (s *Store) List(ctx context.Context, q Query) (Page, error) {
+	ctx, cancel := context.WithTimeout(ctx, Timeout)
+	defer cancel()
 	page, f := Page{Size: min(cmp.Or(q.PageSize, defaultPageSize), a2a.MaxPageSize)}, s.filter(q)
 	if err := s.db.Read.QueryRowContext(ctx, "SELECT count(*)"+f.text, f.values...).Scan(&page.Total); err != nil {
 		return page, err

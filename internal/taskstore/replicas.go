@@ -50,11 +50,15 @@ func (s *Store) SharedKeys(ctx context.Context, gateway string) ([][]byte, error
 
 // exec and collect pass the namespace as $1.
 func (s *Store) exec(ctx context.Context, statement string, values ...any) error {
+	ctx, cancel := context.WithTimeout(ctx, Timeout)
+	defer cancel()
 	_, err := s.db.Write.ExecContext(ctx, statement, append([]any{s.namespace}, values...)...)
 	return err
 }
 
 func collect[T any](ctx context.Context, s *Store, read func(scanner, *T) error, statement string, values ...any) ([]T, error) {
+	ctx, cancel := context.WithTimeout(ctx, Timeout)
+	defer cancel()
 	rows, err := s.db.Read.QueryContext(ctx, statement, append([]any{s.namespace}, values...)...)
 	if err != nil {
 		return nil, err

@@ -19,6 +19,9 @@ import (
 //go:embed migrations/*.sql
 var migrations embed.FS
 
+// Timeout bounds every call on a store, since a database may hang rather than fail.
+const Timeout = 10 * time.Second
+
 var (
 	// ErrNotFound reports a task that is not stored, or a context that is another user's.
 	ErrNotFound = errors.New("not found")
@@ -54,6 +57,8 @@ func (s *Store) Close() error { return s.db.Close() }
 // Create stores a new task durably. Its context becomes its owner's, unless it
 // is another's already: that is [ErrNotFound].
 func (s *Store) Create(ctx context.Context, r *Record) error {
+	ctx, cancel := context.WithTimeout(ctx, Timeout)
+	defer cancel()
 	b, err := r.encode()
 	if err != nil {
 		return err
@@ -84,6 +89,8 @@ func (s *Store) Create(ctx context.Context, r *Record) error {
 
 // Update stores the next revision of a task, or fails with [ErrChanged].
 func (s *Store) Update(ctx context.Context, r *Record) error {
+	ctx, cancel := context.WithTimeout(ctx, Timeout)
+	defer cancel()
 	b, err := r.encode()
 	if err != nil {
 		return err
@@ -135,6 +142,8 @@ func (s *Store) Head(ctx context.Context, id string) (Record, error) {
 }
 
 func (s *Store) get(ctx context.Context, id, bulk string) (Record, error) {
+	ctx, cancel := context.WithTimeout(ctx, Timeout)
+	defer cancel()
 	if _, err := trustcard.ParseTaskID(id); err != nil {
 		return Record{}, ErrNotFound
 	}
@@ -150,6 +159,8 @@ const pruneBatch = 500
 // Prune deletes a batch of the settled tasks last updated before a time, and the
 // contexts that they leave empty. It reports whether there may be more.
 func (s *Store) Prune(ctx context.Context, before time.Time) (more bool, err error) {
+	ctx, cancel := context.WithTimeout(ctx, Timeout)
+	defer cancel()
 	for _, statement := range []string{`
 		DELETE FROM tasks WHERE namespace = $1 AND runner = '' AND updated_ms < $2 AND id IN (
 			SELECT id FROM tasks WHERE namespace = $1 AND runner = '' AND updated_ms < $2 LIMIT $3)`, `
