@@ -77,7 +77,7 @@ func TestConformance(t *testing.T) {
 }
 
 func TestALongConditionIsRead(t *testing.T) {
-	path := file(t, "permit (principal, action, resource) when { "+strings.Repeat(`principal.sub == "u2" || `, 300)+`principal.sub == "u1" };`)
+	path := file(t, "permit (principal, action, resource) when { "+strings.Repeat(`principal.sub == "\"(" || // (`+"\n", 150)+`principal.sub == "u1" };`)
 	if answer := explain(t, open(t, cedar.Config{PolicyFile: path}), identity.Claims{Subject: "u1"}, iam.Check{Capability: iam.CapMCP}); !answer.Allow {
 		t.Errorf("got %v", answer)
 	}
@@ -130,6 +130,7 @@ func TestDecisionsAndTheirReasons(t *testing.T) {
 
 func TestABrokenFileStopsAStartWithItsLine(t *testing.T) {
 	for text, want := range map[string]string{
+		permitAll + "forbid (principal, action, resource) when {" + strings.Repeat("(", 1<<20): "p.cedar:2: brackets are nested more than 100 deep",
 		"// nothing yet\n": "p.cedar:1: the file has no policy",
 		permitAll + "\nforbid (principal, action resource);":                           "p.cedar:3: this is not valid Cedar",
 		permitAll + "forbid (principal, action, resource) when { \"open };":            "p.cedar:2: this is not valid Cedar",

@@ -25,6 +25,9 @@ type policies struct {
 }
 
 func readPolicies(file, text string) (*policies, error) {
+	if line, deep := tooDeep(text); deep {
+		return nil, &yamlconf.Error{File: file, Line: line, Err: fmt.Errorf("brackets are nested more than %d deep", maxDepth)}
+	}
 	list, err := cedargo.NewPolicyListFromBytes(file, []byte(text))
 	if err != nil {
 		return nil, syntaxError(file, err)
@@ -46,6 +49,29 @@ func readPolicies(file, text string) (*policies, error) {
 		p.set[id] = policy
 	}
 	return p, nil
+}
+
+// The library's parser recurses without a limit, and a full stack ends the process.
+const maxDepth = 100
+
+var bracketOrSkipped = regexp.MustCompile(`"(?:[^"\\]|\\.)*"|//.*|[()\[\]{}]`)
+
+func tooDeep(text string) (line int, deep bool) {
+	at := 0
+	for depth := 0; depth <= maxDepth; {
+		found := bracketOrSkipped.FindStringIndex(text[at:])
+		if found == nil {
+			return 0, false
+		}
+		switch text[at+found[0]] {
+		case '(', '[', '{':
+			depth++
+		case ')', ']', '}':
+			depth--
+		}
+		at += found[1]
+	}
+	return 1 + strings.Count(text[:at], "\n"), true
 }
 
 // The library gives a fault's position only in its text.

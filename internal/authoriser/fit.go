@@ -2,6 +2,7 @@ package authoriser
 
 import (
 	"fmt"
+	"maps"
 	"slices"
 	"strings"
 
@@ -22,13 +23,8 @@ func Fit(claims identity.Claims, flows []iam.Resource) (identity.Claims, error) 
 		return claims, nil
 	}
 	fitted := claims
-	fitted.Roles, fitted.Groups, fitted.Scopes = nil, nil, nil
-	for _, flow := range flows {
-		want := identity.DelegateScope(flow.Flow)
-		if scope, ok := Covering(claims.Scopes, want); ok && !identity.Covers(fitted.Scopes, want) {
-			fitted.Scopes = append(fitted.Scopes, scope)
-		}
-	}
+	needed := opening(claims.Scopes, flows)
+	fitted.Roles, fitted.Groups, fitted.Scopes = nil, nil, slices.Sorted(maps.Keys(needed))
 	room := maxClaimsBytes - size(fitted)
 	if room < 0 {
 		return identity.Claims{}, fmt.Errorf("the user's name, id and scopes for %d agents take more than the %d bytes that a token has for them: narrow `calls`", len(flows), maxClaimsBytes)
@@ -45,9 +41,9 @@ func Fit(claims identity.Claims, flows []iam.Resource) (identity.Claims, error) 
 			fitted.Roles = append(fitted.Roles, role)
 		}
 	}
-	needed := fitted.Scopes
 	for _, scope := range claims.Scopes {
-		if !(strings.HasPrefix(scope, "agent:") && OpensAnAgent(scope)) && !slices.Contains(needed, scope) && fits(size(scope)+1) {
+		forAgents := strings.HasPrefix(scope, "agent:") && OpensAnAgent(scope)
+		if !forAgents && !needed[scope] && fits(size(scope)+1) {
 			fitted.Scopes = append(fitted.Scopes, scope)
 		}
 	}
@@ -55,6 +51,29 @@ func Fit(claims identity.Claims, flows []iam.Resource) (identity.Claims, error) 
 		fitted.Groups = claims.Groups
 	}
 	return fitted, nil
+}
+
+// opening returns, for each flow that one opens, a held scope that does.
+func opening(held []string, flows []iam.Resource) map[string]bool {
+	// Plain scopes are looked up, since there may be one for each of thousands of flows.
+	plain, needed := map[string]bool{}, map[string]bool{}
+	var others []string
+	for _, scope := range held {
+		if strings.Contains(scope, "*") || !strings.HasSuffix(scope, ":delegate") {
+			others = append(others, scope)
+		} else {
+			plain[scope] = true
+		}
+	}
+	for _, flow := range flows {
+		want := identity.DelegateScope(flow.Flow)
+		if scope, ok := Covering(others, want); ok {
+			needed[scope] = true
+		} else if plain[want] {
+			needed[want] = true
+		}
+	}
+	return needed
 }
 
 // size counts what cannot be written as too large.
