@@ -84,6 +84,8 @@ func (a *app) root() *cobra.Command {
 		group("keys", "Manage a component's signing keys", a.rotateCommand()),
 		group("token", "Look into tokens and messages", a.inspectCommand()),
 		group("acl", "Work with the broker's permissions", a.compileCommand()),
+		loginCommand(), logoutCommand(),
+		revokeCommand(),
 		versionCommand())
 	return root
 }

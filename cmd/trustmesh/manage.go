@@ -50,11 +50,11 @@ func (g gatewayFlags) base() (string, error) {
 }
 
 // credential returns what to show the gateway.
-func (g gatewayFlags) credential(_ context.Context) (string, error) {
+func (g gatewayFlags) credential(ctx context.Context) (string, error) {
 	if key := strings.TrimSpace(os.Getenv(apiKeyVariable)); key != "" {
 		return key, nil
 	}
-	return "", usagef("there is no credential: run `export TRUSTMESH_API_KEY=$(cat .trustmesh/admin-api-key)`")
+	return g.savedCredential(ctx)
 }
 
 // call makes a request as the user, and returns the JSON answer. A nil body sends none.
@@ -93,7 +93,7 @@ func (g gatewayFlags) callWith(ctx context.Context, credential, method, path str
 	case err != nil:
 		return nil, fmt.Errorf("read the gateway's answer: %w", err)
 	case response.StatusCode/100 != 2:
-		return nil, refusal(response.StatusCode, answer, credential != "")
+		return nil, statusError{refusal(response.StatusCode, answer, credential != ""), response.StatusCode}
 	case len(answer) == 0:
 		return json.RawMessage("{}"), nil
 	case !json.Valid(answer):
@@ -125,6 +125,17 @@ func report[T any](g gatewayFlags, answer json.RawMessage, show func(T) error) e
 
 const unknownCredential = "auth failure (401): the gateway does not accept the credential, which may have expired or been revoked: " +
 	"set TRUSTMESH_API_KEY to another, or unset it and run `trustmesh login`"
+
+// statusError is a gateway's refusal, for a command that acts on its status.
+type statusError struct {
+	error
+	status int
+}
+
+func hasStatus(err error, status int) bool {
+	refused, ok := errors.AsType[statusError](err)
+	return ok && refused.status == status
+}
 
 func refusal(status int, body []byte, hadCredential bool) error {
 	switch status {
