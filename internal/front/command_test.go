@@ -101,7 +101,7 @@ func makePipe(t *testing.T, m mesh) string {
 
 func TestNoProcessOutlivesItsTask(t *testing.T) {
 	t.Parallel()
-	for how, keys := range map[string]string{"cancel": "", "time-out": ", timeout_seconds: 2", "exit": ""} {
+	for how, keys := range map[string]string{"cancel": "", "time-out": ", timeout_seconds: 3", "exit": ""} {
 		t.Run(how, func(t *testing.T) {
 			t.Parallel()
 			m := start(t, shell+keys)
@@ -116,7 +116,7 @@ func TestNoProcessOutlivesItsTask(t *testing.T) {
 			case "cancel":
 				c.cancel(c.firstChunk(script + "; wait"))
 			case "time-out":
-				ends(t, c.send(script+"; wait"), a2a.StateFailed, "did not finish within 2s")
+				ends(t, c.send(script+"; wait"), a2a.StateFailed, "did not finish within 3s")
 			default:
 				ends(t, c.send(script), a2a.StateCompleted, "started")
 			}

@@ -24,11 +24,14 @@ const (
 	idGrace       = 1500 * time.Millisecond
 	streamGrace   = 100 * time.Millisecond
 	cancelTimeout = 5 * time.Second
-	idleTimeout   = 90 * time.Second
-	maxIdleConns  = 64
+	// Common servers close an idle connection after 2 to 5 s. A message sent just
+	// then would fail, and cannot safely be sent again.
+	upstreamIdle = time.Second
+	maxIdleConns = 64
 
 	// Sub-tasks of one task. Ended ones are kept to be read, as far as they fit.
 	maxSubTasks     = 256
 	maxSubTaskBytes = 64 << 20
+	idleTimeout     = 90 * time.Second
 	headerTimeout   = 10 * time.Second
 )

@@ -45,7 +45,7 @@ type remoteTurn struct {
 func (p *proxy) turn(ctx context.Context, s *session, task *agent.Task) error {
 	s.remote = cmp.Or(s.remote, &remoteTask{})
 	t := &remoteTurn{proxy: p, task: task, remote: s.remote, facts: s.facts}
-	secrets := append(slices.Collect(maps.Values(p.Headers)), p.Secret, s.token)
+	secrets := p.secrets(s)
 	if err := t.run(ctx); err != nil {
 		return errors.New(redact("the upstream failed: "+printable.Text(cmp.Or(context.Cause(ctx), err).Error()), secrets...))
 	}
@@ -74,8 +74,12 @@ func (p *proxy) release(ctx context.Context, s *session) {
 	defer cancel()
 	err := p.clientFor(s.remote.route, s.facts).Do(ctx, a2a.Request{Method: a2a.CancelTask, TaskID: s.remote.ID}, func(a2a.Response) error { return nil })
 	if fault, ok := errors.AsType[*a2a.Error](err); err != nil && (!ok || fault.Code != a2a.CodeTaskNotCancelable) {
-		p.log.Warn("could not cancel a task upstream", zap.String("error", printable.Clip(redact(err.Error(), p.Secret, s.token), stderrTailBytes)))
+		p.log.Warn("could not cancel a task upstream", zap.String("error", printable.Clip(redact(err.Error(), p.secrets(s)...), stderrTailBytes)))
 	}
+}
+
+func (p *proxy) secrets(s *session) []string {
+	return append(slices.Collect(maps.Values(p.Headers)), p.Secret, s.token)
 }
 
 func (p *proxy) clientFor(r route, facts []fact) a2ahttp.Client {

@@ -57,7 +57,7 @@ type route struct {
 
 func newProxy(u Upstream, mesh *agent.Mesh, log *zap.Logger) *proxy {
 	// A transport of its own has no proxy, which would see the secret.
-	transport := &http.Transport{ForceAttemptHTTP2: true, MaxIdleConnsPerHost: maxIdleConns, IdleConnTimeout: idleTimeout, MaxResponseHeaderBytes: maxCardBytes}
+	transport := &http.Transport{ForceAttemptHTTP2: true, MaxIdleConnsPerHost: maxIdleConns, IdleConnTimeout: upstreamIdle, MaxResponseHeaderBytes: maxCardBytes}
 	p := &proxy{Upstream: u, mesh: mesh, log: log, doubt: routines.NewSignal(), client: &http.Client{Transport: transport, CheckRedirect: a2ahttp.NoRedirects}}
 	p.routes = p.routesFor(a2a.AgentCard{})
 	return p

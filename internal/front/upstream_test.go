@@ -285,7 +285,7 @@ func TestBadUpstreamFailsOnlyThatTask(t *testing.T) {
 
 func TestUpstreamThatHangsTimesOutAndIsCancelled(t *testing.T) {
 	cancels := make(chan string, 2)
-	m := fronting(t, ", timeout_seconds: 1", func(c call) {
+	m := fronting(t, ", timeout_seconds: 3", func(c call) {
 		if c.Method == a2a.CancelTask {
 			cancels <- c.TaskID + " " + c.r.Header.Get("X-Trustmesh-User")
 			c.task(a2a.StateCanceled)
@@ -296,8 +296,10 @@ func TestUpstreamThatHangsTimesOutAndIsCancelled(t *testing.T) {
 		}
 		<-c.r.Context().Done()
 	})
-	for _, text := range []string{"at once", "later"} {
-		ends(t, m.as(t, "alice", "front").send(text), a2a.StateFailed, "did not finish within 1s")
+	c := m.as(t, "alice", "front")
+	for _, task := range []*a2a.Task{c.begin("at once"), c.begin("later")} {
+		brokertest.Until(t, "the task ends", func() bool { return c.get(task).Status.State.Ended() })
+		ends(t, c.get(task), a2a.StateFailed, "did not finish within 3s")
 	}
 	equal(t, "cancel", brokertest.Next(t, cancels), "theirs alice")
 }
