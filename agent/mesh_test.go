@@ -40,7 +40,7 @@ type setup struct {
 func newWorld(t *testing.T, s setup) *world {
 	t.Parallel()
 	b := brokertest.Start(t, brokertest.Config{MaxMessageBytes: s.maxMessageBytes, Members: []acl.Member{
-		brokertest.Member(trustcard.Gateway, "web"), brokertest.Member(trustcard.Gateway, "chat"),
+		brokertest.Member(trustcard.Gateway, "web"), brokertest.Member(trustcard.Gateway, "chat"), brokertest.Member(trustcard.IAM, "iam"),
 		brokertest.Member(trustcard.Agent, "front", "middle", "back"), brokertest.Member(trustcard.Agent, "middle", "back"),
 		brokertest.Member(trustcard.Agent, "back"), brokertest.Member(trustcard.Agent, "loop", "loop"),
 	}})

@@ -10,17 +10,23 @@ import (
 	"github.com/golang-jwt/jwt/v5"
 
 	"github.com/trustmesh/trustmesh/internal/brokertest"
+	"github.com/trustmesh/trustmesh/registry"
 )
 
 // BenchmarkVerifyFirst times Verify of a bound request that it has never seen
 // beside golang-jwt's Parse of the same token. The two take turns, so that load
 // hits both. "ratio" compares the totals, and needs a quiet machine or a long
 // run; "median-ratio" is blind to pauses, the garbage collector's included.
-// ns/op also counts the signing.
+// ns/op also counts the signing. The revocation list has 100,000 entries.
 func BenchmarkVerifyFirst(b *testing.B) {
 	const frame = `{"jsonrpc":"2.0","id":"t1","method":"SendMessage","params":{"message":{"messageId":"m1","role":"ROLE_USER","parts":[{"text":"%s"}]}}}`
 	w, out := newWorld(), to(planner)
 	out.Body = fmt.Appendf(nil, frame, strings.Repeat("Find the last invoice. ", 50)[:1024-len(frame)+len("%s")])
+	revoked := make([]registry.Revocation, 100_000)
+	for i := range revoked {
+		revoked[i] = registry.Revocation{Kind: registry.RevokedToken, Name: fmt.Sprint(i)}
+	}
+	w.revoke(revoked...)
 	signer, verifier, key := w.signer(web), w.verifier(planner), w.rings[web].PublicKeys(w.now)[0].ECDSA()
 	parser := jwt.NewParser(jwt.WithTimeFunc(w.clock))
 	keyFunc := func(*jwt.Token) (any, error) { return key, nil }

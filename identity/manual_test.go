@@ -20,6 +20,7 @@ import (
 	"github.com/trustmesh/trustmesh/internal/brokertest"
 	"github.com/trustmesh/trustmesh/internal/discovery"
 	"github.com/trustmesh/trustmesh/internal/taskwire"
+	"github.com/trustmesh/trustmesh/registry"
 )
 
 func manual() string {
@@ -108,6 +109,13 @@ func TestManualVectors(t *testing.T) {
 	answer := brokertest.Next(t, answers)
 	wantEqual(t, string(answer.Body), string(want.Body))
 	wantEqual(t, errorOf(service.VerifyData("trustmesh.service-response", iam, answer.Body, answer.Properties.Get("signature"))), nil)
+
+	list := registry.New(registry.Config{Namespace: namespace, Now: then})
+	wantEqual(t, list.Accept(vector("card-iam")), nil)
+	wantEqual(t, list.AcceptRevocations(vector("revocation-list")), nil)
+	wantEqual(t, list.Revoked(registry.RevokedComponent, "billing"), true)
+	wantEqual(t, list.AcceptRevocations(vector("revocation-change")), nil)
+	wantEqual(t, []bool{list.Revoked(registry.RevokedComponent, "billing"), list.UserRevoked("ada", "corp", then())}, []bool{false, true})
 
 	wantEqual(t, slices.Collect(maps.Keys(unused)), nil)
 }

@@ -206,6 +206,8 @@ func TestInspect(t *testing.T) {
 	w := newWorld()
 	v, m := w.verifier(planner), w.hop(billing, nil)
 	verify(t, v, m, accepted)
+	wantEqual(t, verdicts(v.Inspect(m), identity.Skipped), []string{"not revoked", "not a replay"})
+	w.revoke()
 	report := v.Inspect(m)
 	wantEqual(t, verdicts(report, identity.Failed), nil)
 	wantEqual(t, verdicts(report, identity.Skipped), []string{"not a replay"})
