@@ -104,10 +104,10 @@ func (r *Responder) Send(response a2a.Response) error {
 	return r.write(http.StatusOK, response, r.request.Method.Streams())
 }
 
-// Fail writes an error. A client that asked for events gets it as one, since
-// some read nothing else.
+// Fail writes an error. A 0.3 client that asked for events gets it as one, since
+// a2a-go reads nothing else. The JavaScript SDK types only an error that is no event.
 func (r *Responder) Fail(status int, fault *a2a.Error) {
-	asEvent := r.Streaming() || status == http.StatusOK && r.wantsSSE && r.request.Method.Streams()
+	asEvent := r.Streaming() || status == http.StatusOK && r.wantsSSE && r.request.Method.Streams() && r.request.Version != a2a.V1
 	_ = r.write(status, a2a.Response{Error: fault}, asEvent) // Nobody else can be told.
 }
 
