@@ -307,7 +307,8 @@ func TestAroundARegime(t *testing.T) {
 		return err
 	}
 	must(t, errors.Join(manage("", "revoke", `{"kind":"user","name":"ada"}`), manage("local-login", "logout", `{}`), manage("sso-login", "logout", `{}`)))
-	if manage("", "revoke", `{"kind":"user","name":"broken"}`) == nil || !errors.Is(manage("", "whoami", `{}`), iam.ErrNotSupported) {
+	if manage("", "revoke", `{"kind":"user","name":"broken"}`) == nil || manage("", "revoke", `{"kind":"token","name":"broken"}`) == nil ||
+		!errors.Is(manage("", "whoami", `{}`), iam.ErrNotSupported) {
 		t.Error("the regime's errors are not passed on")
 	}
 	list := brokertest.Must(s.manage(t, "list-revocations", `{}`))

@@ -17,7 +17,9 @@ import (
 //
 // Before a user is revoked, the regime gets the operation revoke-user with
 // {"sub","idp"}. It should end that user's lasting credentials, and may answer
-// {"subs":[{"sub","idp"}]} with further identities to revoke.
+// {"subs":[{"sub","idp"}]} with further identities to revoke. Before a token is,
+// it gets revoke-token with {"token_id"}, to end a credential that would outlast
+// the entry. A regime need support neither.
 func (a *Authority) Around(regime iam.Regime) iam.Regime { return managed{regime, a} }
 
 type managed struct {
@@ -28,6 +30,10 @@ type managed struct {
 type user struct {
 	Subject string `json:"sub"`
 	IdP     string `json:"idp"` //nolint:revive // Identity provider is spelled IdP.
+}
+
+type token struct {
+	ID string `json:"token_id"`
 }
 
 func (m managed) Manage(ctx context.Context, who iam.Identity, operation string, body json.RawMessage) (json.RawMessage, error) {
@@ -74,14 +80,19 @@ func (m managed) list(ctx context.Context) (json.RawMessage, error) {
 }
 
 func (m managed) revoke(ctx context.Context, who iam.Identity, e registry.Revocation) (registry.Revocation, error) {
-	if e.Kind != registry.RevokedUser {
-		return m.authority.revoke(ctx, e)
-	}
 	if err := m.authority.checkRevocable(e); err != nil {
 		return e, err
 	}
 	named := user{e.Name, e.IdP}
-	further, err := m.tellRegime(ctx, who, named)
+	var further []user
+	var err error
+	switch e.Kind {
+	case registry.RevokedUser:
+		further, err = tell(ctx, m.Regime, who, "revoke-user", named)
+	case registry.RevokedToken:
+		_, err = tell(ctx, m.Regime, who, "revoke-token", token{e.Name})
+	default:
+	}
 	if err != nil {
 		return e, err
 	}
@@ -94,7 +105,7 @@ func (m managed) revoke(ctx context.Context, who iam.Identity, e registry.Revoca
 	return e, err
 }
 
-func (m managed) tellRegime(ctx context.Context, who iam.Identity, named user) ([]user, error) {
+func tell[T user | token](ctx context.Context, regime iam.Regime, who iam.Identity, operation string, named T) ([]user, error) {
 	body, err := strictjson.Marshal(named)
 	if err != nil {
 		return nil, err
@@ -102,7 +113,7 @@ func (m managed) tellRegime(ctx context.Context, who iam.Identity, named user) (
 	var answer struct {
 		Subs []user `json:"subs"`
 	}
-	switch body, err = m.Regime.Manage(ctx, who, "revoke-user", body); {
+	switch body, err = regime.Manage(ctx, who, operation, body); {
 	case errors.Is(err, iam.ErrNotSupported):
 		return nil, nil
 	case err == nil && len(body) > 0:
