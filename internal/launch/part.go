@@ -2,14 +2,13 @@ package launch
 
 import (
 	"context"
+	"path/filepath"
 	"slices"
 
 	"go.uber.org/zap"
 
 	"github.com/trustmesh/trustmesh/broker"
 	"github.com/trustmesh/trustmesh/gateway"
-	"github.com/trustmesh/trustmesh/iam/local"
-	"github.com/trustmesh/trustmesh/iam/remote"
 	"github.com/trustmesh/trustmesh/identity"
 	"github.com/trustmesh/trustmesh/internal/meshfile"
 	"github.com/trustmesh/trustmesh/trustcard"
@@ -57,36 +56,21 @@ func (p *part) start(ctx context.Context) (err error) {
 	return p.startAgent(ctx)
 }
 
+// revocationsFile is where the component keeps the newest list, in a mesh that has one.
+func (p *part) revocationsFile() string {
+	if p.mesh.File.IAM() == "" || p.Type == trustcard.IAM {
+		return ""
+	}
+	return filepath.Join(p.mesh.File.ComponentDir(p.Component), "revocations.json")
+}
+
 func (p *part) join(ctx context.Context) (*identity.Member, error) {
-	settings := p.Trust()
-	settings.BaseForm = !p.Binding
 	member, err := identity.Join(ctx, p.conn, identity.Config{
-		Namespace: p.mesh.File.Namespace, Component: p.Name, Keys: p.keys, Settings: settings, Logger: p.log,
+		Namespace: p.mesh.File.Namespace, Component: p.Name, Keys: p.keys, Settings: p.mesh.File.Trust(p.Component),
+		RevocationsFile: p.revocationsFile(), Logger: p.log,
 	})
 	if err == nil {
 		p.onStop(member.Close)
 	}
 	return member, err
-}
-
-func (p *part) startIAM(ctx context.Context) error {
-	regime := p.mesh.options.Regime
-	if regime == nil {
-		key, err := AdminKey(p.mesh.File)
-		if err != nil {
-			return err
-		}
-		if regime, err = local.New(local.Config{AdminKey: key}); err != nil {
-			return err
-		}
-	}
-	member, err := p.join(ctx)
-	if err != nil {
-		return err
-	}
-	stop, err := remote.Serve(ctx, member, regime)
-	if err == nil {
-		p.onStop(stop)
-	}
-	return err
 }
