@@ -31,7 +31,9 @@ func outline(level []taskwire.Delegation) string {
 	return strings.Join(entries, ", ")
 }
 
-func treeIn(o callertest.Outcome) string { return outline(taskwire.TreeOf(o.Task.Metadata).Delegations) }
+func treeIn(o callertest.Outcome) string {
+	return outline(taskwire.TreeOf(o.Task.Metadata).Delegations)
+}
 
 // keeping hands over each turn before the handler gets it.
 func keeping(handler agent.Handler) (agent.Handler, <-chan *agent.Task) {
