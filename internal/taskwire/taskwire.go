@@ -24,7 +24,7 @@ const (
 	KeyReason = "trustmesh/reason"
 )
 
-// KeyFollows, in a request's metadata, is the id of the task's latest message.
+// KeyFollows is, in a request's metadata, the id of the task's latest message.
 // It tells apart the delegations that share a base-form token's task id.
 const KeyFollows = "trustmesh/follows"
 
