@@ -14,11 +14,11 @@ import (
 
 // listedAgent is an agent in a workspace operation's answer.
 type listedAgent struct {
-	ID        string   `json:"id"`
-	Workspace string   `json:"workspace"`
-	URL       string   `json:"url"`
-	Calls     []string `json:"calls"`
-	Card   json.RawMessage `json:"card,omitzero"`
+	ID        string          `json:"id"`
+	Workspace string          `json:"workspace"`
+	URL       string          `json:"url"`
+	Calls     []string        `json:"calls"`
+	Card      json.RawMessage `json:"card,omitzero"`
 }
 
 func (a offered) url(baseURL string) string { return baseURL + "/a2a/" + a.ID }

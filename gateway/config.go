@@ -5,11 +5,13 @@ import (
 	"crypto/tls"
 	"errors"
 	"fmt"
+	"path/filepath"
 	"slices"
 	"strings"
 	"time"
 
 	"github.com/trustmesh/trustmesh/iam"
+	"github.com/trustmesh/trustmesh/internal/database"
 	"github.com/trustmesh/trustmesh/internal/weburl"
 	"github.com/trustmesh/trustmesh/trustcard"
 )
@@ -18,6 +20,17 @@ import (
 type Config struct {
 	Regime iam.Regime
 	Agents []Agent
+	// CacheCeiling is the longest that an answer of the regime is kept, and so how
+	// long one that is away goes unnoticed. The default is 60 s; a negative one
+	// keeps nothing.
+	CacheCeiling time.Duration
+	// SignOn, if set, serves single sign-on. Its authenticators belong in Regime.
+	SignOn SignOn
+	// LoginURL and RedirectURL are passed on to front ends in /api/v1/config.
+	LoginURL, RedirectURL string
+	// Development turns authentication off: everyone is sam_dev_user, who may do
+	// everything. The gateway then serves only this machine.
+	Development bool
 	// DefaultAgent is the agent whose card is also served at the root.
 	DefaultAgent string
 
@@ -28,6 +41,12 @@ type Config struct {
 	Retention time.Duration
 	// MaxRunningTasks caps the tasks that this replica follows. The default is 10,000.
 	MaxRunningTasks int
+
+	// AuditDatabase holds the audit trail. The default is Database if that is a URL,
+	// and else audit.db beside it.
+	AuditDatabase string
+	// AuditRetention is how long an event is kept. The default is 90 days.
+	AuditRetention time.Duration
 
 	// TLS, if set, has [Gateway.Serve] speak HTTPS.
 	TLS *tls.Config
@@ -59,8 +78,14 @@ func (c Config) withDefaults(self trustcard.Component) (Config, error) {
 		return c, errors.New("a gateway needs a regime to say who may do what: see iam/remote and iam/local")
 	case c.Database == "":
 		return c, errors.New("a gateway needs a database for its tasks: give the path of a file, or a postgres:// URL")
-	case min(c.Retention, c.AckTimeout, c.SilenceTimeout, c.DrainTimeout) < 0 || min(c.MaxRunningTasks, c.RequestsPerMinute, c.Burst) < 0:
+	case min(c.Retention, c.AuditRetention, c.AckTimeout, c.SilenceTimeout, c.DrainTimeout) < 0 || min(c.MaxRunningTasks, c.RequestsPerMinute, c.Burst) < 0:
 		return c, errors.New("a gateway's limits and time-outs cannot be negative")
+	}
+	if c.AuditDatabase == "" && !database.IsPostgres(c.Database) {
+		c.AuditDatabase = filepath.Join(filepath.Dir(c.Database), "audit.db")
+	}
+	if c.AuditDatabase = cmp.Or(c.AuditDatabase, c.Database); c.Development {
+		c.Regime = development{c.Regime}
 	}
 	c.DrainTimeout = cmp.Or(c.DrainTimeout, defaultDrainTimeout)
 	c.RequestsPerMinute = cmp.Or(c.RequestsPerMinute, defaultRequestsPerMinute)

@@ -14,14 +14,15 @@ func (g *Gateway) withCORS(next http.Handler) http.Handler {
 		listed := slices.Contains(g.cfg.CORSOrigins, origin)
 		if header.Add("Vary", "Origin"); listed {
 			header.Set("Access-Control-Allow-Origin", origin)
-			header.Set("Access-Control-Expose-Headers", "Retry-After, WWW-Authenticate")
+			header.Set("Access-Control-Allow-Credentials", "true")
+			header.Set("Access-Control-Expose-Headers", "Retry-After, WWW-Authenticate, X-Request-Id")
 		}
 		switch {
 		case r.Method != http.MethodOptions || r.Header.Get("Access-Control-Request-Method") == "":
 			next.ServeHTTP(w, r)
 		case listed:
 			header.Set("Access-Control-Allow-Methods", "GET, POST")
-			header.Set("Access-Control-Allow-Headers", "Authorization, Content-Type, A2A-Version, A2A-Extensions, X-A2A-Extensions")
+			header.Set("Access-Control-Allow-Headers", "Authorization, Content-Type, A2A-Version, A2A-Extensions, X-A2A-Extensions, "+csrfHeader)
 			header.Set("Access-Control-Max-Age", "600")
 			w.WriteHeader(http.StatusNoContent)
 		default:

@@ -1,99 +1,164 @@
 package gateway
 
 import (
+	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"net/http"
-	"strings"
+	"time"
 
 	"go.uber.org/zap"
+	"golang.org/x/time/rate"
 
 	"github.com/trustmesh/trustmesh/iam"
 	"github.com/trustmesh/trustmesh/identity"
+	"github.com/trustmesh/trustmesh/internal/audit"
+	"github.com/trustmesh/trustmesh/internal/iamcache"
+	"github.com/trustmesh/trustmesh/internal/routines"
+	"github.com/trustmesh/trustmesh/registry"
 )
 
-// credential returns what the client presented, unread. It is never logged.
-func credential(r *http.Request) string {
-	if scheme, token, _ := strings.Cut(r.Header.Get("Authorization"), " "); strings.EqualFold(scheme, "Bearer") {
-		return strings.TrimSpace(token)
-	}
-	return r.URL.Query().Get("token")
+// enforcer asks the regime and the revocation list, and turns each failure into
+// its fixed answer. A gateway and a [Middleware] share it.
+type enforcer struct {
+	member *identity.Member
+	log    *zap.Logger
+	regime *iamcache.Cache
+	// note, if set, gets refused credentials for the audit trail.
+	note func(audit.Event)
+	// strangers bounds what callers without a credential can have written down.
+	strangers *rate.Limiter
+	unwatch   func()
 }
 
-// consult makes one call to the regime. It returns on time even if the regime
-// does not, and turns each failure into its fixed answer.
-func consult[T any](ctx context.Context, g *Gateway, call func(context.Context) (T, error)) (T, error) {
-	ctx, cancel := context.WithTimeout(ctx, regimeTimeout)
-	defer cancel()
-	type answer struct {
-		value T
-		err   error
+func newEnforcer(member *identity.Member, regime iam.Regime, ceiling time.Duration) *enforcer {
+	e := &enforcer{
+		member: member, log: member.Logger(), strangers: rate.NewLimiter(strangerNotesPerSecond, strangerNoteBurst),
+		regime: iamcache.New(regime, cmp.Or(ceiling, iamcache.DefaultCeiling), member.Now),
 	}
-	answers := make(chan answer, 1)
-	go func() {
-		a := answer{err: errors.New("the regime panicked")}
-		defer func() { _ = recover(); answers <- a }()
-		a.value, a.err = call(ctx)
-	}()
-	var a answer
-	select {
-	case a = <-answers:
-	case <-ctx.Done():
-		a.err = ctx.Err()
-	}
-	var none T
-	switch {
-	case a.err == nil:
-		return a.value, nil
-	case errors.Is(a.err, iam.ErrAuthFailure):
-		g.log.Info("refused a credential", zap.Error(a.err))
-		return none, errAuthFailure
-	case errors.Is(a.err, iam.ErrDenied):
-		g.log.Info("denied a request", zap.Error(a.err))
-		return none, errAccessDenied
-	case errors.Is(a.err, iam.ErrNotSupported):
-		return none, newProblem(http.StatusNotImplemented, "not-supported", "the IAM regime does not support this operation")
-	case !errors.Is(a.err, context.Canceled):
-		g.log.Error("the IAM regime gave no answer", zap.Error(a.err))
-	}
-	return none, newProblem(http.StatusServiceUnavailable, "unavailable", "the IAM service is not available: try again shortly")
+	// Every request is checked against the list. This is for regimes that give no
+	// auth_time or token id to check.
+	e.unwatch = member.Registry().OnRevoked(func(entries []registry.Revocation) {
+		for _, entry := range entries {
+			if entry.Kind != registry.RevokedTask && entry.Kind != registry.RevokedToken && entry.Kind != registry.RevokedPeer {
+				e.regime.Flush()
+				return
+			}
+		}
+	})
+	return e
 }
 
 // authenticate asks the regime even about an empty credential, so that every
 // failure takes the same path.
-func (g *Gateway) authenticate(ctx context.Context, credential string) (iam.Identity, error) {
-	return consult(ctx, g, func(ctx context.Context) (iam.Identity, error) {
-		who, err := g.cfg.Regime.Authenticate(ctx, credential)
-		if err == nil && !who.Expires.IsZero() && !who.Expires.After(g.member.Now()) {
-			err = errors.Join(iam.ErrAuthFailure, errors.New("the credential has expired"))
-		}
-		return who, err
-	})
-}
-
-func (g *Gateway) allowed(ctx context.Context, who iam.Identity, check iam.Check) (bool, error) {
-	decision, err := consult(ctx, g, func(ctx context.Context) (iam.Decision, error) { return g.cfg.Regime.Authorise(ctx, who, check) })
-	return decision.Allow, err
-}
-
-func (g *Gateway) authorise(ctx context.Context, who iam.Identity, check iam.Check) error {
-	allow, err := g.allowed(ctx, who, check)
-	if err == nil && !allow {
-		g.log.Info("denied a request", zap.String("principal", who.PrincipalID), zap.String("capability", string(check.Capability)),
-			zap.String("workspace", check.Resource.Workspace), zap.String("flow", check.Resource.Flow))
-		return errAccessDenied
+func (e *enforcer) authenticate(ctx context.Context, credential string) (*iamcache.Caller, error) {
+	began := time.Now()
+	who, err := e.regime.Authenticate(ctx, credential)
+	if err == nil {
+		current := e.member.Registry().RevocationsCurrent() // First, since it may wait for a newer list.
+		err = cmp.Or(e.revoked(who), current)
 	}
-	return err
+	if errors.Is(err, iam.ErrAuthFailure) {
+		event := audit.Event{Operation: "authenticate"}
+		if who != nil {
+			event = by(who, event)
+		}
+		return nil, e.refuse(ctx, began, event, err)
+	}
+	return who, e.masked(err)
 }
 
-// attest returns the claims for the user's token. The gateway copies them, and
-// reads nothing but whose they are.
-func (g *Gateway) attest(ctx context.Context, who iam.Identity, flows []iam.Resource) (identity.Claims, error) {
-	return consult(ctx, g, func(ctx context.Context) (identity.Claims, error) {
-		claims, err := g.cfg.Regime.Attest(ctx, who, flows)
-		if err == nil && claims.Subject == "" {
-			err = errors.New("it attested a user with no id")
+// revoked checks a caller against the revocation list as it is now.
+func (e *enforcer) revoked(who *iamcache.Caller) error {
+	list, user := e.member.Registry(), who.Claims
+	revoked := func(c identity.Claims) bool {
+		return list.UserRevoked(c.Subject, c.IdP, cmp.Or(c.AuthTime, user.AuthTime, e.member.Now()))
+	}
+	switch {
+	case who.TokenID != "" && list.Revoked(registry.RevokedToken, who.TokenID):
+		return fmt.Errorf("%w: the credential is revoked", iam.ErrAuthFailure)
+	case revoked(user), who.User != nil && revoked(who.User.Claims):
+		return fmt.Errorf("%w: the user is revoked", iam.ErrAuthFailure)
+	case who.User != nil && who.User.SignedInAt != "" && list.Revoked(registry.RevokedComponent, who.User.SignedInAt):
+		return fmt.Errorf("%w: the gateway that issued the token is revoked", iam.ErrAuthFailure)
+	}
+	return nil
+}
+
+// refuse records why a credential failed, and answers at a whole number of
+// quanta after the request began, so that the time says nothing of the cause.
+func (e *enforcer) refuse(ctx context.Context, began time.Time, event audit.Event, cause error) error {
+	if e.strangers.Allow() {
+		v := visitOf(ctx)
+		e.log.Info("refused a credential", zap.String("request_id", v.id), zap.String("remote", v.remote), zap.Error(cause))
+		if event.Kind, event.Outcome, event.Detail = audit.SignIn, audit.Denied, cause.Error(); e.note != nil {
+			e.note(e.placed(ctx, event))
 		}
-		return claims, err
-	})
+	}
+	routines.Sleep(ctx, failureQuantum-time.Since(began)%failureQuantum)
+	return errAuthFailure
+}
+
+// masked turns a regime's error into what a client may see.
+func (e *enforcer) masked(err error) error {
+	if refusal, ok := errors.AsType[*iam.Error](err); ok {
+		return fromRegime(refusal)
+	}
+	switch {
+	case err == nil:
+		return nil
+	case errors.Is(err, iam.ErrAuthFailure):
+		e.log.Info("refused a credential", zap.Error(err))
+		return errAuthFailure
+	case errors.Is(err, iam.ErrDenied):
+		e.log.Info("denied a request", zap.Error(err))
+		return errAccessDenied
+	case errors.Is(err, iam.ErrNotSupported):
+		return errNotSupported
+	case !errors.Is(err, context.Canceled) && e.strangers.Allow():
+		e.log.Error("cannot tell who may do what", zap.Error(err))
+	}
+	return unavailable(errors.New("the IAM service is not available: try again shortly"))
+}
+
+var errNotSupported = newProblem(http.StatusNotImplemented, "not-supported", "the mesh has no iam component, or its regime does not support this operation")
+
+func fromRegime(refusal *iam.Error) *problem {
+	status := map[iam.ErrorType]int{
+		iam.InvalidArgument: http.StatusBadRequest, iam.WeakPassword: http.StatusBadRequest, iam.NotFound: http.StatusNotFound,
+		iam.Duplicate: http.StatusConflict, iam.NotPermitted: http.StatusConflict, iam.RateLimited: http.StatusTooManyRequests,
+	}[refusal.Type]
+	p := newProblem(cmp.Or(status, http.StatusInternalServerError), cmp.Or(string(refusal.Type), "internal-error"), "%s", refusal.Message)
+	if status == http.StatusTooManyRequests {
+		p.RetryAfter = 1
+	}
+	return p
+}
+
+// decide allows nothing to someone for whom the regime would sign nothing.
+func (e *enforcer) decide(ctx context.Context, who *iamcache.Caller, checks ...iam.Check) (iamcache.Verdict, error) {
+	verdict, err := e.regime.Authorise(ctx, who, checks...)
+	verdict.Allow = verdict.Allow && who.Attested
+	return verdict, e.masked(err)
+}
+
+// whileValid returns a context that ends when the caller is revoked and, if
+// asked, when their credential expires.
+func (e *enforcer) whileValid(ctx context.Context, who *iamcache.Caller, expires bool) (context.Context, func()) {
+	ctx, cancel := context.WithCancelCause(ctx)
+	began := *who // A regime that gives no auth_time is taken to mean now.
+	began.Claims.AuthTime = cmp.Or(began.Claims.AuthTime, e.member.Now())
+	check := func([]registry.Revocation) {
+		if e.revoked(&began) != nil {
+			cancel(errAuthFailure)
+		}
+	}
+	unwatch := e.member.Registry().OnRevoked(check)
+	check(nil)
+	stopExpiry := func() bool { return false }
+	if expires && !who.Expires.IsZero() {
+		stopExpiry = time.AfterFunc(who.Expires.Sub(e.member.Now()), func() { cancel(errAuthFailure) }).Stop
+	}
+	return ctx, func() { unwatch(); stopExpiry(); cancel(nil) }
 }

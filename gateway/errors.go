@@ -69,7 +69,7 @@ func clientLeft(err error) error {
 }
 
 // explain turns any error into one that a client may see.
-func (g *Gateway) explain(err error) *problem {
+func (e *enforcer) explain(err error) *problem {
 	if p, ok := errors.AsType[*problem](err); ok {
 		return p
 	}
@@ -93,7 +93,7 @@ func (g *Gateway) explain(err error) *problem {
 	case errors.Is(err, taskrun.ErrFull), errors.Is(err, taskrun.ErrStopping), errors.Is(err, taskrun.ErrStore), errors.Is(err, context.Canceled):
 		return unavailable(err)
 	}
-	g.log.Error("a request failed", zap.Error(err))
+	e.log.Error("a request failed", zap.Error(err))
 	return newProblem(http.StatusInternalServerError, "internal-error", "the request failed; the gateway's log has the cause")
 }
 

@@ -18,6 +18,7 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/trustmesh/trustmesh/identity"
+	"github.com/trustmesh/trustmesh/internal/audit"
 	"github.com/trustmesh/trustmesh/internal/caller"
 	"github.com/trustmesh/trustmesh/internal/discovery"
 	"github.com/trustmesh/trustmesh/internal/routines"
@@ -26,9 +27,9 @@ import (
 
 // Gateway is one replica of a gateway.
 type Gateway struct {
+	*enforcer
 	cfg       Config
-	member    *identity.Member
-	log       *zap.Logger
+	trail     *audit.Trail
 	tasks     *taskrun.Runner
 	directory *discovery.Directory
 	agents    atomic.Pointer[catalogue]
@@ -46,11 +47,17 @@ func New(ctx context.Context, member *identity.Member, cfg Config) (*Gateway, er
 	if err != nil {
 		return nil, err
 	}
-	g := &Gateway{cfg: cfg, member: member, log: member.Logger(), limiter: newLimiter(cfg), sockets: routines.NewGroup(ctx)}
+	g := &Gateway{cfg: cfg, limiter: newLimiter(cfg), sockets: routines.NewGroup(ctx)}
 	if err := g.SetAgents(cfg.Agents); err != nil {
 		return nil, err
 	}
 	if g.handler, err = g.mount(g.routes()); err != nil {
+		return nil, err
+	}
+	g.trail, err = audit.Open(ctx, audit.Config{
+		Database: cfg.AuditDatabase, Namespace: member.Namespace(), Retention: cfg.AuditRetention, Now: member.Now, Logger: member.Logger(),
+	})
+	if err != nil {
 		return nil, err
 	}
 	g.tasks, err = taskrun.Start(ctx, member, taskrun.Config{
@@ -58,18 +65,26 @@ func New(ctx context.Context, member *identity.Member, cfg Config) (*Gateway, er
 		Calls: caller.Config{AckTimeout: cfg.AckTimeout, SilenceTimeout: cfg.SilenceTimeout, Unsigned: g.unsigned},
 	})
 	if err != nil {
-		return nil, err
+		return nil, errors.Join(err, g.trail.Close())
 	}
-	g.directory = discovery.NewDirectory(member, g.unsigned)
+	g.enforcer, g.directory = newEnforcer(member, cfg.Regime, cfg.CacheCeiling), discovery.NewDirectory(member, g.unsigned)
+	if g.note = g.trail.Note; cfg.Development {
+		g.log.Warn("development mode: there is no authentication, and everyone on this machine is " + developmentUser)
+	}
 	return g, nil
 }
 
-func (g *Gateway) ServeHTTP(w http.ResponseWriter, r *http.Request) { g.handler.ServeHTTP(w, r) }
+func (g *Gateway) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	g.handler.ServeHTTP(w, beginVisit(w, r))
+}
 
 // Serve answers on a listener until ctx ends. Then it takes nothing new, and
 // lets requests and tasks drain. A task that outlasts that goes on at its agent,
 // and the next replica to run picks it up.
 func (g *Gateway) Serve(ctx context.Context, listener net.Listener) error {
+	if g.cfg.Development && !isLoopback(listener.Addr().String()) {
+		return errors.Join(errors.New("development mode has no authentication, so it needs a loopback listener, such as 127.0.0.1:8080"), listener.Close())
+	}
 	server := &http.Server{
 		Handler: g, ReadHeaderTimeout: headerTimeout, IdleTimeout: idleTimeout, MaxHeaderBytes: maxHeaderBytes,
 		ErrorLog: zap.NewStdLog(g.log), TLSConfig: g.cfg.TLS.Clone(),
@@ -109,4 +124,8 @@ func (g *Gateway) Close() {
 	g.tasks.Close()
 	g.sockets.Stop()
 	g.directory.Close()
+	g.unwatch()
+	if err := g.trail.Close(); err != nil {
+		g.log.Warn("could not close the audit trail", zap.Error(err))
+	}
 }

@@ -5,8 +5,8 @@ import (
 	"net/http"
 
 	"github.com/trustmesh/trustmesh/a2a"
-	"github.com/trustmesh/trustmesh/iam"
 	"github.com/trustmesh/trustmesh/internal/a2ahttp"
+	"github.com/trustmesh/trustmesh/internal/iamcache"
 )
 
 var a2aOperations = map[a2a.Method]operationKey{
@@ -31,9 +31,9 @@ func a2aResponse(request a2a.Request, r result) a2a.Response {
 
 // serveA2A answers with HTTP 200 whatever A2A has a code for. The rest keeps its
 // status too, for proxies and clients that retry.
-func (g *Gateway) serveA2A(w http.ResponseWriter, r *http.Request, who iam.Identity) {
+func (g *Gateway) serveA2A(w http.ResponseWriter, r *http.Request, who *iamcache.Caller) {
 	var args a2a.Request
-	body, err := g.readBody(w, r)
+	body, err := readBody(w, r, g.member.Conn().MaxMessageBytes())
 	if err == nil {
 		var fault *a2a.Error
 		if args, fault = a2ahttp.ParseRequest(r, body); fault != nil {

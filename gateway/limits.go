@@ -6,10 +6,16 @@ const (
 	headerTimeout       = 10 * time.Second
 	idleTimeout         = 2 * time.Minute
 	maxHeaderBytes      = 64 << 10
-	regimeTimeout       = 6 * time.Second
 	defaultDrainTimeout = 10 * time.Second
 	// How long clients get to hear that the time to drain is up.
 	farewellTimeout = time.Second
+
+	// A refused credential is answered at a multiple of this.
+	failureQuantum = 100 * time.Millisecond
+	// Refused credentials that are logged and audited; a flood of more is only refused.
+	strangerNotesPerSecond = 20
+	strangerNoteBurst      = 1000
+	revocationPatience     = 250 * time.Millisecond
 
 	defaultRequestsPerMinute = 60_000
 	maxLimitedUsers          = 100_000

@@ -1,17 +1,13 @@
 package gateway
 
 import (
-	"cmp"
 	"context"
 
-	"github.com/trustmesh/trustmesh/a2a"
 	"github.com/trustmesh/trustmesh/iam"
-	"github.com/trustmesh/trustmesh/identity"
-	"github.com/trustmesh/trustmesh/internal/taskstore"
-	"github.com/trustmesh/trustmesh/trustcard"
 )
 
-// operationKey is <kind>:<op> or flow-service:<kind>.
+// operationKey is <kind>:<op>, flow-service:<kind>, or the name of a management
+// operation.
 type operationKey string
 
 const (
@@ -26,122 +22,97 @@ const (
 	opTasksList    operationKey = "tasks:list"
 	opTasksGet     operationKey = "tasks:get"
 	opTasksCancel  operationKey = "tasks:cancel"
+
+	opCardsList       operationKey = "cards:list"
+	opRevocationsList operationKey = "revocations:list"
+	opAuditList       operationKey = "audit:list"
+	opRevoke          operationKey = "revoke"
+	opLift            operationKey = "lift-revocation"
+	opLogout          operationKey = "logout"
+	opChangePassword  operationKey = "change-password"
 )
 
 // level is how much of the address an operation is authorised on.
 type level int
 
 const (
-	workspaceLevel level = iota + 1
+	systemLevel level = iota + 1
+	workspaceLevel
 	flowLevel
 )
+
+// effect decides what the audit trail gets, and when.
+type effect int
+
+const (
+	// The decision is stored a moment later.
+	reads effect = iota + 1
+	// The decision is stored first, or the operation does not run.
+	acts
+	// As acts; then the outcome is stored, and the caches are emptied.
+	manages
+	// As manages, and the mesh is told of a revocation.
+	revokes
+)
+
+// anyUser stands in the table for an operation on the caller alone, which needs
+// a credential and no capability.
+const anyUser iam.Capability = "(any user)"
 
 // operation is one row of the table.
 type operation struct {
 	capability iam.Capability
 	level      level
+	effect     effect
 	run        func(*Gateway, context.Context, *invocation) error
 }
 
+func managed(capability iam.Capability, effect effect) operation {
+	return operation{capability, systemLevel, effect, (*Gateway).manage}
+}
+
 // operations is the one table. Nothing that needs a credential runs except
-// through [Gateway.invoke] and a row here.
+// through [Gateway.invoke] and a row here. keys:admin falls back on keys:self,
+// for the caller's own keys; setting roles needs users:admin as well.
 var operations = map[operationKey]operation{
-	opA2ASend:      {iam.CapAgent, flowLevel, (*Gateway).send},
-	opA2ACancel:    {iam.CapAgent, flowLevel, (*Gateway).cancelTask},
-	opA2AGet:       {iam.CapTasksRead, workspaceLevel, (*Gateway).getTask},
-	opA2AList:      {iam.CapTasksRead, workspaceLevel, (*Gateway).listTasks},
-	opA2ASubscribe: {iam.CapTasksRead, workspaceLevel, (*Gateway).subscribe},
-	opPlainCall:    {iam.CapAgent, flowLevel, (*Gateway).send},
-	opAgentsList:   {iam.CapAgentsRead, workspaceLevel, (*Gateway).listAgents},
-	opAgentsGet:    {iam.CapAgentsRead, workspaceLevel, (*Gateway).getAgent},
-	opTasksList:    {iam.CapTasksRead, workspaceLevel, (*Gateway).listTasks},
-	opTasksGet:     {iam.CapTasksRead, workspaceLevel, (*Gateway).getTask},
-	opTasksCancel:  {iam.CapTasksRead, workspaceLevel, (*Gateway).cancelTask},
-}
+	opA2ASend:      {iam.CapAgent, flowLevel, acts, (*Gateway).send},
+	opA2ACancel:    {iam.CapAgent, flowLevel, acts, (*Gateway).cancelTask},
+	opA2AGet:       {iam.CapTasksRead, workspaceLevel, reads, (*Gateway).getTask},
+	opA2AList:      {iam.CapTasksRead, workspaceLevel, reads, (*Gateway).listTasks},
+	opA2ASubscribe: {iam.CapTasksRead, workspaceLevel, reads, (*Gateway).subscribe},
+	opPlainCall:    {iam.CapAgent, flowLevel, acts, (*Gateway).send},
+	opAgentsList:   {iam.CapAgentsRead, workspaceLevel, reads, (*Gateway).listAgents},
+	opAgentsGet:    {iam.CapAgentsRead, workspaceLevel, reads, (*Gateway).getAgent},
+	opTasksList:    {iam.CapTasksRead, workspaceLevel, reads, (*Gateway).listTasks},
+	opTasksGet:     {iam.CapTasksRead, workspaceLevel, reads, (*Gateway).getTask},
+	opTasksCancel:  {iam.CapTasksRead, workspaceLevel, acts, (*Gateway).cancelTask},
 
-// address is what a request is about. Either part may be left out.
-type address struct {
-	Workspace string `json:"workspace"`
-	Flow      string `json:"flow"`
-}
+	opCardsList:       {iam.CapTrustRead, systemLevel, reads, (*Gateway).listCards},
+	opRevocationsList: {iam.CapTrustRead, systemLevel, reads, (*Gateway).listRevocations},
+	opAuditList:       {iam.CapAuditRead, systemLevel, reads, (*Gateway).searchAudit},
+	opRevoke:          managed(iam.CapTrustAdmin, revokes),
+	opLift:            managed(iam.CapTrustAdmin, revokes),
+	opLogout:          managed(anyUser, revokes),
+	opChangePassword:  managed(anyUser, manages),
 
-// merge joins two statements of one address, and refuses them if they differ.
-func (a address) merge(b address) (address, error) {
-	merged := address{cmp.Or(a.Workspace, b.Workspace), cmp.Or(a.Flow, b.Flow)}
-	if cmp.Or(b.Workspace, a.Workspace) != merged.Workspace || cmp.Or(b.Flow, a.Flow) != merged.Flow {
-		return merged, badRequest("the request names two workspaces or two agents: name one")
-	}
-	return merged, nil
-}
-
-// invocation is a request, parsed once. What is authorised is what is run.
-type invocation struct {
-	key operationKey
-	address
-	args    a2a.Request
-	baseURL string
-	reply   func(result) error
-
-	// invoke fills these in.
-	who   iam.Identity
-	user  identity.Claims
-	agent offered
-}
-
-// result is an operation's answer, or one item of its stream. One field is set.
-type result struct {
-	event  a2a.Event
-	record *taskstore.Record
-	page   *taskstore.Page
-	agents []listedAgent
-}
-
-// invoke settles the address, asks the regime, and runs the operation.
-func (g *Gateway) invoke(ctx context.Context, who iam.Identity, in *invocation) (err error) {
-	op, ok := operations[in.key]
-	if !ok {
-		return badRequest("there is no operation %.60q", in.key)
-	}
-	if err := g.locate(in, op, who); err != nil {
-		return err
-	}
-	check := iam.Check{Capability: op.capability, Resource: iam.Resource{Workspace: in.Workspace}}
-	var flows []iam.Resource
-	if op.level == flowLevel {
-		check.Resource.Flow, flows = in.Flow, g.agents.Load().reach(in.agent)
-	}
-	if in.user, err = g.attest(ctx, who, flows); err != nil {
-		return err
-	}
-	if err := g.limiter.admit(taskstore.OwnerOf(in.user), g.member.Now()); err != nil {
-		return err
-	}
-	if err := g.authorise(ctx, who, check); err != nil {
-		return err
-	}
-	if in.args.Method.Streams() && !who.Expires.IsZero() {
-		var cancel context.CancelFunc
-		ctx, cancel = context.WithTimeoutCause(ctx, who.Expires.Sub(g.member.Now()), errAuthFailure)
-		defer cancel()
-	}
-	return op.run(g, ctx, in)
-}
-
-func (g *Gateway) locate(in *invocation, op operation, who iam.Identity) error {
-	if in.Flow != "" || op.level == flowLevel {
-		var ok bool
-		if in.agent, ok = g.agent(in.Flow); !ok {
-			return errNoAgent(in.Flow)
-		}
-		// An agent's workspace comes from the mesh file, never from the client.
-		if in.Workspace != "" && in.Workspace != in.agent.Workspace {
-			return errAccessDenied
-		}
-		in.Workspace = in.agent.Workspace
-	}
-	in.who, in.Workspace = who, cmp.Or(in.Workspace, who.Workspace, iam.DefaultWorkspace)
-	if _, err := trustcard.NewComponent(trustcard.Agent, in.Workspace); err != nil {
-		return badRequest("a workspace is named like a component: %v", err)
-	}
-	return nil
+	"whoami":                 {anyUser, systemLevel, reads, (*Gateway).whoami},
+	"get-signing-key-public": managed(anyUser, reads),
+	"rotate-signing-key":     managed(iam.CapIAMAdmin, manages),
+	"explain":                managed(iam.CapIAMAdmin, reads),
+	"create-user":            managed(iam.CapUsersWrite, manages),
+	"list-users":             managed(iam.CapUsersRead, reads),
+	"get-user":               managed(iam.CapUsersRead, reads),
+	"update-user":            managed(iam.CapUsersWrite, manages),
+	"disable-user":           managed(iam.CapUsersWrite, revokes),
+	"enable-user":            managed(iam.CapUsersWrite, manages),
+	"delete-user":            managed(iam.CapUsersWrite, revokes),
+	"reset-password":         managed(iam.CapUsersAdmin, revokes),
+	"create-api-key":         managed(iam.CapKeysAdmin, manages),
+	"list-api-keys":          managed(iam.CapKeysAdmin, reads),
+	"revoke-api-key":         managed(iam.CapKeysAdmin, revokes),
+	"create-workspace":       managed(iam.CapWorkspacesAdmin, manages),
+	"list-workspaces":        managed(iam.CapWorkspacesAdmin, reads),
+	"get-workspace":          managed(iam.CapWorkspacesAdmin, reads),
+	"update-workspace":       managed(iam.CapWorkspacesAdmin, manages),
+	"disable-workspace":      managed(iam.CapWorkspacesAdmin, revokes),
 }

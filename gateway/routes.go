@@ -5,7 +5,7 @@ import (
 	"net/http"
 	"slices"
 
-	"github.com/trustmesh/trustmesh/iam"
+	"github.com/trustmesh/trustmesh/internal/iamcache"
 )
 
 // route is either open to all, or names the operations that it leads to.
@@ -14,7 +14,7 @@ type route struct {
 	open       http.HandlerFunc
 	operations []operationKey
 	// One of these serves the operations. A socket authenticates each frame.
-	guarded func(http.ResponseWriter, *http.Request, iam.Identity)
+	guarded func(http.ResponseWriter, *http.Request, *iamcache.Caller)
 	socket  http.HandlerFunc
 }
 
@@ -23,20 +23,36 @@ func (g *Gateway) routes() []route {
 	for _, s := range services {
 		framed = append(framed, s.operations...)
 	}
-	plain := func(pattern string, name serviceName) route {
-		return route{pattern: pattern, operations: services[name].operations, guarded: g.servePlain(services[name])}
+	plain := func(pattern string, s service) route {
+		return route{pattern: pattern, operations: s.operations, guarded: g.servePlain(s)}
 	}
 	return []route{
 		{pattern: "GET /health", open: serveHealth},
 		{pattern: "GET /healthz", open: serveHealth},
+		{pattern: "GET /api/v1/platform/health", open: serveHealth},
 		{pattern: "GET /readyz", open: g.serveReady},
+		{pattern: "GET /api/v1/config", open: g.serveConfig},
+		{pattern: "GET /api/v1/csrf-token", open: serveCSRFToken},
+		{pattern: "GET /api/v1/auth/login", open: g.signOn(SignOn.Login)},
+		{pattern: "GET /api/v1/auth/callback", open: g.signOn(SignOn.Callback)},
+		{pattern: "POST /api/v1/auth/refresh", open: g.signOn(SignOn.Refresh)},
+		{pattern: "POST /api/v1/auth/login", open: g.serveAnonymous("login")},
+		{pattern: "POST /api/v1/auth/bootstrap", open: g.serveAnonymous("bootstrap")},
+		{pattern: "GET /.well-known/jwks.json", open: g.serveJWKS},
 		{pattern: "GET /.well-known/agent-card.json", open: g.serveCard},
 		{pattern: "GET /a2a/{agent}/.well-known/agent-card.json", open: g.serveCard},
 		{pattern: "POST /a2a/{agent}", operations: services[a2aService].operations, guarded: g.serveA2A},
 		{pattern: "POST /a2a/{agent}/{$}", operations: services[a2aService].operations, guarded: g.serveA2A},
-		plain("POST /api/v1/flow/{agent}/service/agent", agentService),
-		plain("POST /api/v1/agents", agentsService),
-		plain("POST /api/v1/tasks", tasksService),
+		plain("POST /api/v1/flow/{agent}/service/agent", services[agentService]),
+		plain("POST /api/v1/agents", services[agentsService]),
+		plain("POST /api/v1/tasks", services[tasksService]),
+		plain("POST /api/v1/iam", services[iamService]),
+		plain("POST /api/v1/auth/change-password", only(opChangePassword)),
+		{pattern: "POST /api/v1/auth/logout", operations: []operationKey{opLogout}, guarded: g.serveLogout},
+		{pattern: "GET /api/v1/platform/cards", operations: []operationKey{opCardsList}, guarded: g.serveDocument(opCardsList)},
+		{pattern: "GET /api/v1/platform/revocations", operations: []operationKey{opRevocationsList}, guarded: g.serveDocument(opRevocationsList)},
+		plain("POST /api/v1/platform/revocations", service{[]operationKey{opRevoke, opLift}, parseRevocation}),
+		{pattern: "GET /api/v1/platform/audit", operations: []operationKey{opAuditList}, guarded: g.serveAudit},
 		{pattern: "GET /api/v1/socket", operations: framed, socket: g.serveSocket},
 	}
 }
@@ -56,13 +72,16 @@ func (g *Gateway) mount(routes []route) (http.Handler, error) {
 			mux.Handle(r.pattern, g.guard(r.guarded))
 		}
 	}
+	if g.cfg.Development {
+		return g.withCORS(g.onlyLocal(mux)), nil
+	}
 	return g.withCORS(mux), nil
 }
 
-func (g *Gateway) guard(next func(http.ResponseWriter, *http.Request, iam.Identity)) http.HandlerFunc {
+func (g *Gateway) guard(next func(http.ResponseWriter, *http.Request, *iamcache.Caller)) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
 		w.Header().Set("Cache-Control", "no-store")
-		who, err := g.authenticate(r.Context(), credential(r))
+		who, err := g.admit(r)
 		if err != nil {
 			writeProblem(w, g.explain(err))
 			return
@@ -81,6 +100,8 @@ func (g *Gateway) serveReady(w http.ResponseWriter, r *http.Request) {
 	switch {
 	case !g.member.Conn().Connected():
 		writeJSON(w, http.StatusServiceUnavailable, health{"the broker is away"})
+	case g.member.Registry().RevocationsCurrentNow() != nil:
+		writeJSON(w, http.StatusServiceUnavailable, health{"the revocation list is stale"})
 	case !g.tasks.Ready():
 		writeJSON(w, http.StatusServiceUnavailable, health{"the task store is away, or the gateway is stopping"})
 	default:

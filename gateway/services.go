@@ -9,8 +9,8 @@ import (
 	"strings"
 
 	"github.com/trustmesh/trustmesh/a2a"
-	"github.com/trustmesh/trustmesh/iam"
 	"github.com/trustmesh/trustmesh/internal/a2ahttp"
+	"github.com/trustmesh/trustmesh/internal/iamcache"
 	"github.com/trustmesh/trustmesh/internal/strictjson"
 )
 
@@ -21,6 +21,7 @@ const (
 	agentService  serviceName = "agent"
 	agentsService serviceName = "agents"
 	tasksService  serviceName = "tasks"
+	iamService    serviceName = "iam"
 )
 
 // service reads one kind of JSON request, the same over HTTP and in a frame.
@@ -34,6 +35,7 @@ var services = map[serviceName]service{
 	agentService:  {[]operationKey{opPlainCall}, parsePlainCall},
 	agentsService: {[]operationKey{opAgentsList, opAgentsGet}, parseAgentsRequest},
 	tasksService:  {[]operationKey{opTasksList, opTasksGet, opTasksCancel}, parseTasksRequest},
+	iamService:    {managementOperations(), parseIAMRequest},
 }
 
 // call is a request to a service, and the way back.
@@ -81,18 +83,18 @@ func (s service) read(c call) (*invocation, error) {
 	return in, err
 }
 
-func (g *Gateway) readBody(w http.ResponseWriter, r *http.Request) ([]byte, error) {
-	body, err := a2ahttp.ReadBody(w, r, g.member.Conn().MaxMessageBytes())
+func readBody(w http.ResponseWriter, r *http.Request, limit int) ([]byte, error) {
+	body, err := a2ahttp.ReadBody(w, r, limit)
 	if _, tooLarge := errors.AsType[*a2ahttp.BodyTooLargeError](err); err != nil && !tooLarge {
 		return nil, badRequest("the request body did not arrive whole")
 	}
 	return body, err
 }
 
-func (g *Gateway) servePlain(s service) func(http.ResponseWriter, *http.Request, iam.Identity) {
-	return func(w http.ResponseWriter, r *http.Request, who iam.Identity) {
+func (g *Gateway) servePlain(s service) func(http.ResponseWriter, *http.Request, *iamcache.Caller) {
+	return func(w http.ResponseWriter, r *http.Request, who *iamcache.Caller) {
 		var in *invocation
-		body, err := g.readBody(w, r)
+		body, err := readBody(w, r, g.member.Conn().MaxMessageBytes())
 		if err == nil {
 			in, err = s.read(call{address: address{Flow: r.PathValue("agent")}, body: body, baseURL: g.baseURL(r), send: func(document json.RawMessage, _ bool) error {
 				_ = a2ahttp.WriteJSON(w, http.StatusOK, document) // A client that has left cannot be told.

@@ -45,6 +45,7 @@ type socket struct {
 	gateway  *Gateway
 	conn     *websocket.Conn
 	baseURL  string
+	remote   string
 	requests sync.WaitGroup
 
 	// Only the reading goroutine uses these.
@@ -62,7 +63,10 @@ func (g *Gateway) serveSocket(w http.ResponseWriter, r *http.Request) {
 		writeProblem(w, errOrigin)
 		return
 	}
-	presented := credential(r)
+	presented, _ := credential(r)
+	if g.cfg.Development {
+		presented = developmentUser
+	}
 	if presented != "" {
 		if _, err := g.authenticate(r.Context(), presented); err != nil {
 			writeProblem(w, g.explain(err))
@@ -73,7 +77,7 @@ func (g *Gateway) serveSocket(w http.ResponseWriter, r *http.Request) {
 	if err != nil {
 		return // Accept has answered.
 	}
-	s := &socket{gateway: g, conn: conn, baseURL: g.baseURL(r)}
+	s := &socket{gateway: g, conn: conn, baseURL: g.baseURL(r), remote: visitOf(r.Context()).remote}
 	if !g.sockets.Go(func(stopping context.Context) { s.serve(stopping, presented) }) {
 		_ = conn.CloseNow()
 	}
@@ -103,7 +107,7 @@ func (s *socket) serve(stopping context.Context, presented string) {
 		if err != nil {
 			return
 		}
-		s.take(ctx, text)
+		s.take(withVisit(ctx, s.remote), text)
 	}
 	_ = s.conn.Close(websocket.StatusPolicyViolation, errAuthFailure.Message)
 }
@@ -167,9 +171,9 @@ func (s *socket) take(ctx context.Context, text []byte) {
 // authenticate drops the earlier credential whether or not the new one is good.
 func (s *socket) authenticate(ctx context.Context, token string) {
 	who, err := s.gateway.authenticate(ctx, token)
-	answer := authFrame{Type: "auth-ok", Workspace: who.Workspace}
+	var answer authFrame
 	if s.failures++; err == nil {
-		s.failures = 0
+		s.failures, answer = 0, authFrame{Type: "auth-ok", Workspace: who.Workspace}
 	} else {
 		token, answer = "", authFrame{Type: "auth-failed", Error: s.gateway.explain(err)}
 	}
@@ -206,7 +210,7 @@ func (s *socket) run(ctx context.Context, credential string, frame inFrame) erro
 	}
 	service, ok := services[frame.Service]
 	if !ok {
-		return badRequest("there is no service %.60q: use agent, a2a, agents or tasks", frame.Service)
+		return badRequest("there is no service %.60q: use agent, a2a, agents, tasks or iam", frame.Service)
 	}
 	in, err := service.read(call{address: frame.address, body: frame.Request, baseURL: s.baseURL, streams: true, send: func(document json.RawMessage, last bool) error {
 		return writeFrame(ctx, s.conn, outFrame{ID: frame.ID, Response: document, Complete: last})

@@ -81,7 +81,7 @@ func (s socket) expectClose(want websocket.StatusCode) {
 const echoFrame = `{"id":"e","service":"agent","flow":"echo","request":{"question":"hi"}}`
 
 func TestASocketHasRightsOnlyWhileItsCredentialDoes(t *testing.T) {
-	w := start(t, "")
+	w := start(t, "iam_cache_seconds: 0")
 	const refused = `{"id":"e","error":"auth failure","complete":true}`
 	s := w.dial("")
 	s.expect(echoFrame, refused)

@@ -2,6 +2,7 @@ package gateway
 
 import (
 	"context"
+	"errors"
 	"fmt"
 
 	"github.com/trustmesh/trustmesh/a2a"
@@ -13,7 +14,7 @@ import (
 func (in *invocation) replyEvent(event a2a.Event) error { return in.reply(result{event: event}) }
 
 func (in *invocation) owns(record taskstore.Record) bool {
-	return record.Owner() == taskstore.OwnerOf(in.user)
+	return record.Owner() == taskstore.OwnerOf(in.who.Claims)
 }
 
 // addresses reports whether a task lies where the request was authorised.
@@ -21,8 +22,8 @@ func (in *invocation) addresses(record taskstore.Record) bool {
 	return record.Workspace == in.Workspace && (in.Flow == "" || record.Agent == in.Flow)
 }
 
-func (g *Gateway) seesAll(ctx context.Context, in *invocation, workspace string) (bool, error) {
-	return g.allowed(ctx, in.who, iam.Check{Capability: iam.CapTasksAll, Resource: iam.Resource{Workspace: workspace}})
+func allTasksIn(workspace string) iam.Check {
+	return iam.Check{Capability: iam.CapTasksAll, Resource: iam.Resource{Workspace: workspace}}
 }
 
 // visible gives the same answer for another user's task as for none.
@@ -30,11 +31,17 @@ func (g *Gateway) visible(ctx context.Context, in *invocation, record taskstore.
 	if in.owns(record) {
 		return nil
 	}
-	all, err := g.seesAll(ctx, in, record.Workspace)
-	if err == nil && !all {
-		return taskstore.ErrNotFound
+	check := allTasksIn(record.Workspace)
+	all, err := g.decide(ctx, in.who, check)
+	if err != nil {
+		return err
 	}
-	return err
+	about := *in
+	about.args.TaskID = record.ID
+	if err := g.recordDecision(ctx, &about, all.Allow, []iam.Check{check}); !errors.Is(err, errAccessDenied) {
+		return err
+	}
+	return taskstore.ErrNotFound
 }
 
 // find returns the task that a get, cancel or subscribe names.
@@ -65,7 +72,11 @@ func (g *Gateway) send(ctx context.Context, in *invocation) error {
 			return err
 		}
 	}
-	send := taskrun.Send{User: in.user, Request: in.args, Reply: in.replyEvent}
+	user, err := g.attest(ctx, in, in.agent)
+	if err != nil {
+		return err
+	}
+	send := taskrun.Send{User: user, Request: in.args, NewTask: in.newTask, Reply: in.replyEvent}
 	if message.TaskID == "" {
 		return g.tasks.Begin(ctx, in.Flow, in.Workspace, send)
 	}
@@ -92,13 +103,13 @@ func (g *Gateway) cancelTask(ctx context.Context, in *invocation) error {
 	if err != nil {
 		return err
 	}
-	by := in.user
-	if agent, ok := g.agent(record.Agent); ok && in.key != opA2ACancel { // Its agent was not known before.
-		if by, err = g.attest(ctx, in.who, g.agents.Load().reach(agent)); err != nil {
+	user := in.who.Claims
+	if agent, ok := g.agent(record.Agent); ok {
+		if user, err = g.attest(ctx, in, agent); err != nil {
 			return err
 		}
 	}
-	if record, err = g.tasks.Cancel(ctx, record.ID, by); err != nil {
+	if record, err = g.tasks.Cancel(ctx, record.ID, user); err != nil {
 		return err
 	}
 	return in.reply(result{record: &record})
@@ -117,12 +128,12 @@ func (g *Gateway) subscribe(ctx context.Context, in *invocation) error {
 }
 
 func (g *Gateway) listTasks(ctx context.Context, in *invocation) error {
-	all, err := g.seesAll(ctx, in, in.Workspace)
+	all, err := g.decide(ctx, in.who, allTasksIn(in.Workspace))
 	if err != nil {
 		return err
 	}
 	page, err := g.tasks.List(ctx, taskstore.Query{
-		TaskQuery: in.args.Query, Workspace: in.Workspace, Agent: in.Flow, Owner: taskstore.OwnerOf(in.user), AllOwners: all,
+		TaskQuery: in.args.Query, Workspace: in.Workspace, Agent: in.Flow, Owner: taskstore.OwnerOf(in.who.Claims), AllOwners: all.Allow,
 	})
 	if err != nil {
 		return err

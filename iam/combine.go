@@ -55,7 +55,7 @@ func (c *combined) Authenticate(ctx context.Context, credential string) (Identit
 	return Identity{}, errors.Join(refusals[min(1, len(refusals)-1):]...)
 }
 
-// ErrFinal, wrapped beside [ErrAuthFailure], says that the credential is this
+// ErrFinal is wrapped beside [ErrAuthFailure] to say that the credential is this
 // authenticator's own kind, so that [Combine] shows it to no other.
 var ErrFinal = errors.New("no other authenticator may see it")
 

@@ -29,8 +29,10 @@ type Config struct {
 	// MeshFile, if set, is the text of the mesh file; use port 0 in its addresses.
 	// Agents then only gives handlers to agents that it marks external.
 	MeshFile string
-	// Regime replaces the IAM service's own, which knows only [Mesh.APIKey].
+	// Regime replaces the IAM service's own, whose first user has [Mesh.APIKey].
 	Regime iam.Regime
+	// Regimes are those that an authorization_service of type custom can name.
+	Regimes map[string]iam.Regime
 	// Logger gets every component's log. The default discards.
 	Logger *zap.Logger
 }
@@ -49,6 +51,8 @@ type Mesh struct {
 	BrokerURL string
 	// GatewayURL is that of the first gateway.
 	GatewayURL string
+	// GatewayURLs are those of all gateways, in the mesh file's order.
+	GatewayURLs []string
 	// APIKey is the admin's.
 	APIKey string
 	// Dir holds the mesh file and its state folder, .trustmesh.
@@ -69,7 +73,7 @@ func Start(tb testing.TB, cfg Config) *Mesh {
 }
 
 func start(ctx context.Context, dir string, cfg Config) (m *Mesh, err error) {
-	text, options := cfg.MeshFile, launch.Options{Logger: cfg.Logger, Regime: cfg.Regime, Handlers: map[string]agent.Handler{}}
+	text, options := cfg.MeshFile, launch.Options{Logger: cfg.Logger, Regime: cfg.Regime, Regimes: cfg.Regimes, Handlers: map[string]agent.Handler{}}
 	if text == "" {
 		if text, err = meshFile(cfg.Agents); err != nil {
 			return nil, err
@@ -97,8 +101,8 @@ func start(ctx context.Context, dir string, cfg Config) (m *Mesh, err error) {
 		return nil, err
 	}
 	m.BrokerURL = m.running.File.Broker.DialURL()
-	if urls := m.running.GatewayURLs(); len(urls) > 0 {
-		m.GatewayURL = urls[0]
+	if m.GatewayURLs = m.running.GatewayURLs(); len(m.GatewayURLs) > 0 {
+		m.GatewayURL = m.GatewayURLs[0]
 	}
 	return m, nil
 }

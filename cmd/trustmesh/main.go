@@ -81,12 +81,13 @@ func (a *app) root() *cobra.Command {
 	flags.StringVar(&a.logLevel, "log-level", "info", "debug, info, warn or error")
 	flags.StringVar(&a.logFormat, "log-format", "text", "text or json")
 	root.AddCommand(a.demoCommand(), a.initCommand(), a.upCommand(), a.runCommand(), sendCommand(), a.cardsCommand(),
+		a.iamCommand(),
 		group("keys", "Manage a component's signing keys", a.rotateCommand()),
 		group("token", "Look into tokens and messages", a.inspectCommand()),
 		group("acl", "Work with the broker's permissions", a.compileCommand()),
 		loginCommand(), logoutCommand(),
 		revokeCommand(),
-		versionCommand())
+		auditCommand(), versionCommand())
 	return root
 }
 

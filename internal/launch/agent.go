@@ -15,13 +15,14 @@ import (
 	"github.com/trustmesh/trustmesh/internal/statefile"
 )
 
-const upstreamSecretFile = "upstream-secret" //nolint:gosec // A file's name.
+const upstreamSecretFile = "upstream-secret"
 
 func (p *part) startAgent(ctx context.Context) error {
 	handler, description := p.handler()
 	description = cmp.Or(p.Description, description)
 	cfg := agent.Config{
-		Namespace: p.mesh.File.Namespace.String(), ID: p.ID, Keys: p.keys, Trust: p.Trust(), Logger: p.log,
+		Namespace: p.mesh.File.Namespace.String(), ID: p.ID, Keys: p.keys, Logger: p.log,
+		Trust: p.mesh.File.Trust(p.Component), RevocationsFile: p.revocationsFile(),
 		Card:          a2a.AgentCard{Description: description, Skills: []a2a.Skill{{ID: p.ID, Name: p.ID, Description: description}}},
 		RequireScopes: p.RequireScopes, RequireBinding: p.RequireBinding,
 		MaxConcurrent: p.Agent.MaxConcurrent, DrainTimeout: p.Agent.DrainTimeout.Duration(),

@@ -1,18 +1,14 @@
 package launch
 
 import (
+	"cmp"
 	"context"
 	"crypto/tls"
 	"fmt"
 	"net"
 	"strings"
 
-	"go.uber.org/zap"
-
 	"github.com/trustmesh/trustmesh/gateway"
-	"github.com/trustmesh/trustmesh/iam"
-	"github.com/trustmesh/trustmesh/iam/remote"
-	"github.com/trustmesh/trustmesh/identity"
 	"github.com/trustmesh/trustmesh/internal/meshfile"
 	"github.com/trustmesh/trustmesh/internal/routines"
 	"github.com/trustmesh/trustmesh/trustcard"
@@ -23,7 +19,7 @@ func (p *part) startGateway(ctx context.Context) error {
 	if s.CertFile != "" {
 		pair, err := tls.LoadX509KeyPair(s.CertFile, s.KeyFile)
 		if err != nil {
-			return fmt.Errorf("the gateway's cert_file and key_file: %w", err)
+			return ConfigError{fmt.Errorf("the gateway's cert_file and key_file: %w", err)}
 		}
 		scheme, tlsConfig = "https://", &tls.Config{Certificates: []tls.Certificate{pair}, MinVersion: tls.VersionTLS12}
 	} else if !meshfile.IsLoopback(p.Listen) && !strings.HasPrefix(s.PublicURL, "https://") {
@@ -38,22 +34,21 @@ func (p *part) startGateway(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	regime, err := p.regime(ctx, member)
-	if err != nil {
-		return err
-	}
-	p.gateway, err = gateway.New(ctx, member, gateway.Config{
-		Regime: regime, Agents: offeredAgents(p.mesh.File), DefaultAgent: s.DefaultAgent,
+	p.url = scheme + meshfile.Dialable(withPortOf(p.Listen, listener.Addr()))
+	cfg := gateway.Config{
+		Agents: offeredAgents(p.mesh.File), DefaultAgent: s.DefaultAgent, Development: !p.UseAuthorization,
+		CacheCeiling: cmp.Or(s.IAMCache.Duration(), -1), AuditDatabase: p.Audit.Database, AuditRetention: p.Audit.Retention.Duration(),
 		Database: s.Database, Retention: s.Retention.Duration(), MaxRunningTasks: s.MaxRunningTasks,
 		TLS: tlsConfig, PublicURL: s.PublicURL, CORSOrigins: s.CORSOrigins, RequestsPerMinute: s.RequestsPerMinute, Burst: s.Burst,
-		DrainTimeout: p.Agent.DrainTimeout.Duration(),
-		AckTimeout:   p.Agent.AckTimeout.Duration(), SilenceTimeout: p.Agent.SilenceTimeout.Duration(),
-	})
-	if err != nil {
+		DrainTimeout: p.Agent.DrainTimeout.Duration(), AckTimeout: p.Agent.AckTimeout.Duration(), SilenceTimeout: p.Agent.SilenceTimeout.Duration(),
+	}
+	if err := p.combineRegimes(ctx, member, &cfg); err != nil {
+		return err
+	}
+	if p.gateway, err = gateway.New(ctx, member, cfg); err != nil {
 		return err
 	}
 	p.onStop(p.gateway.Close)
-	p.url = scheme + meshfile.Dialable(withPortOf(p.Listen, listener.Addr()))
 	serving := routines.NewGroup(ctx)
 	serving.Go(func(ctx context.Context) {
 		if err := p.gateway.Serve(ctx, listener); err != nil {
@@ -65,21 +60,6 @@ func (p *part) startGateway(ctx context.Context) error {
 	})
 	p.onStop(serving.Stop)
 	return nil
-}
-
-func (p *part) regime(ctx context.Context, member *identity.Member) (iam.Regime, error) {
-	services := p.mesh.File.OfType(trustcard.IAM)
-	if len(services) == 0 {
-		p.log.Warn("the mesh has no iam component, so every request is refused: add {type: iam, id: iam}", zap.String("authorization", "deny_all"))
-		return iam.DenyAll(), nil
-	}
-	client, err := remote.Connect(ctx, member, services[0].ID)
-	if err != nil {
-		return nil, err
-	}
-	p.onStop(client.Close)
-	p.log.Info("asking the iam component who may do what", zap.String("authorization", "local"), zap.String("iam", services[0].ID))
-	return client, nil
 }
 
 func offeredAgents(f *meshfile.File) []gateway.Agent {

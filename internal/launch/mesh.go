@@ -22,9 +22,10 @@ import (
 
 const parallelStarts = 16
 
-// startOrder puts gateways last, so that no task arrives before it can be
+// startOrder puts the revocation list first and gateways last,
+// so that no task arrives before it can be
 // served. Components stop in the reverse order.
-var startOrder = []trustcard.Type{trustcard.Agent, trustcard.IAM, trustcard.Gateway}
+var startOrder = []trustcard.Type{trustcard.IAM, trustcard.Agent, trustcard.Gateway}
 
 // Options are what a program can add to a mesh file.
 type Options struct {
@@ -33,6 +34,8 @@ type Options struct {
 	Handlers map[string]agent.Handler
 	// Regime replaces the iam component's own.
 	Regime iam.Regime
+	// Regimes are those that an authorization_service of type custom can name.
+	Regimes map[string]iam.Regime
 }
 
 // Mesh is the part of a mesh that runs in this process.

@@ -6,6 +6,7 @@ import (
 	"strings"
 
 	"github.com/trustmesh/trustmesh/acl"
+	"github.com/trustmesh/trustmesh/internal/authz"
 	"github.com/trustmesh/trustmesh/internal/yamlconf"
 	"github.com/trustmesh/trustmesh/trustcard"
 )
@@ -21,7 +22,9 @@ type Component struct {
 	AgentKeys
 
 	Name trustcard.Component
-	node yamlconf.Node
+	// Authoriser is set for a gateway.
+	Authoriser authz.Config
+	node       yamlconf.Node
 }
 
 // ownKeys are the keys that only one type of component may have.
@@ -68,6 +71,8 @@ func (f *File) readComponent(node yamlconf.Node, defaults Settings) (Component, 
 		err = f.checkGateway(&c)
 	case trustcard.Agent:
 		err = f.checkAgent(&c)
+	case trustcard.IAM:
+		c.IAM.Database = f.database(c.IAM.Database, &c, "iam.db")
 	}
 	return c, err
 }

@@ -94,7 +94,7 @@ func (f *File) read(root yamlconf.Node) error {
 		}
 		f.Components = append(f.Components, c)
 	}
-	return f.checkTogether()
+	return cmp.Or(f.checkTogether(), f.findAuthorisers())
 }
 
 // Dir is the folder that the file's relative paths start from.

@@ -3,12 +3,15 @@ package meshfile
 import (
 	"cmp"
 	"net"
+	"os"
 	"path/filepath"
 	"strconv"
 	"strings"
 
+	"github.com/trustmesh/trustmesh/internal/authz"
 	"github.com/trustmesh/trustmesh/internal/weburl"
 	"github.com/trustmesh/trustmesh/internal/yamlconf"
+	"github.com/trustmesh/trustmesh/trustcard"
 )
 
 // GatewayKeys are the keys that only a gateway has.
@@ -31,6 +34,13 @@ type GatewaySettings struct {
 	CORSOrigins       []string `yaml:"cors_origins"`
 	RequestsPerMinute int      `yaml:"requests_per_minute"`
 	Burst             int      `yaml:"burst"`
+	IAMCache          Seconds  `yaml:"iam_cache_seconds"`
+}
+
+// AuditSettings is the audit block.
+type AuditSettings struct {
+	Database  string  `yaml:"database"`
+	Retention Seconds `yaml:"retention_seconds"`
 }
 
 func (s GatewaySettings) check(block yamlconf.Node) error {
@@ -89,5 +99,27 @@ func (f *File) checkGateway(c *Component) error {
 	}
 	s.DefaultAgent, s.Database = cmp.Or(c.DefaultAgent, s.DefaultAgent), f.database(s.Database, c, "tasks.db")
 	s.CertFile, s.KeyFile = f.resolve(s.CertFile), f.resolve(s.KeyFile)
+	if c.Audit.Database != "" {
+		c.Audit.Database = f.database(c.Audit.Database, c, "")
+	}
+	if c.SignInSettings, err = c.WithEnvironment(os.Getenv); err != nil {
+		return err
+	}
+	if !c.UseAuthorization && !IsLoopback(c.Listen) {
+		return c.node.At("listen").Errorf("development mode has no authentication, so %s must listen on loopback: "+
+			"use 127.0.0.1, or set FRONTEND_USE_AUTHORIZATION and frontend_use_authorization to true", c.ID)
+	}
 	return nil
+}
+
+// findAuthorisers comes after all components are read, since the default
+// depends on whether one is of type iam.
+func (f *File) findAuthorisers() (err error) {
+	mesh := authz.Mesh{Path: f.Path, IAM: f.IAM()}
+	for i := 0; err == nil && i < len(f.Components); i++ {
+		if c := &f.Components[i]; c.Type == trustcard.Gateway {
+			c.Authoriser, err = authz.Find(c.AuthorizationService, mesh)
+		}
+	}
+	return err
 }

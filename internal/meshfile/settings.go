@@ -1,6 +1,7 @@
 package meshfile
 
 import (
+	"cmp"
 	"time"
 
 	"github.com/trustmesh/trustmesh/identity"
@@ -38,7 +39,15 @@ type Settings struct {
 		DrainTimeout   Seconds `yaml:"drain_seconds"`
 	} `yaml:"agent"`
 
+	Registry struct {
+		RevocationsMaxAge Seconds `yaml:"revocations_max_age_seconds"`
+	} `yaml:"registry"`
+
+	IAM     IAMSettings     `yaml:"iam"`
 	Gateway GatewaySettings `yaml:"gateway"`
+	Audit   AuditSettings   `yaml:"audit"`
+	SignInSettings
+	AuthorizationService yamlconf.Node `yaml:"authorization_service"`
 }
 
 // Seconds is a length of time as the file writes it.
@@ -55,7 +64,8 @@ const (
 
 // defaultSettings leaves at zero what the packages default themselves.
 func defaultSettings() Settings {
-	var s Settings
+	s := Settings{SignInSettings: defaultSignIn()}
+	s.Gateway.IAMCache, s.IAM.Bootstrap = 60, BootstrapByToken
 	s.TrustManager.Enabled, s.TrustManager.ClockSkew = true, 300
 	s.TrustCard.Keys, s.TrustCard.TimeUnit, s.TrustCard.RotateEvery = PersistentKeys, "s", 30*24*60*60
 	return s
@@ -68,6 +78,7 @@ func (s Settings) Trust() identity.Settings {
 		Disabled: !t.Enabled, CardInterval: t.CardInterval.Duration(), TokenTTL: t.TokenTTL.Duration(), MaxTokenTTL: t.MaxTokenTTL.Duration(),
 		ClockSkew:   max(t.ClockSkew.Duration(), time.Nanosecond), // Zero would mean the default.
 		RotateEvery: s.TrustCard.RotateEvery.Duration(), WriteAuthToken: s.Identity.WriteAuthToken, ReplayShare: s.Identity.ReplayShare,
+		RevocationsMaxAge: s.Registry.RevocationsMaxAge.Duration(),
 	}
 	if s.TrustCard.TimeUnit == "ms" {
 		out.CardTimeUnit = trustcard.Milliseconds
@@ -84,6 +95,9 @@ func (s Settings) check(node yamlconf.Node) error {
 		{"trust_manager", "jwt_default_ttl_seconds", int(s.TrustManager.TokenTTL)},
 		{"trust_manager", "jwt_max_ttl_seconds", int(s.TrustManager.MaxTokenTTL)},
 		{"identity", "replay_share", s.Identity.ReplayShare},
+		{"registry", "revocations_max_age_seconds", int(s.Registry.RevocationsMaxAge)},
+		{"iam", "login_ttl_seconds", int(s.IAM.LoginTTL)},
+		{"audit", "retention_seconds", int(s.Audit.Retention)},
 		{"agent", "max_concurrent", s.Agent.MaxConcurrent},
 		{"agent", "ack_timeout_seconds", int(s.Agent.AckTimeout)},
 		{"agent", "silence_timeout_seconds", int(s.Agent.SilenceTimeout)},
@@ -99,10 +113,14 @@ func (s Settings) check(node yamlconf.Node) error {
 	case card.TimeUnit != "s" && card.TimeUnit != "ms":
 		return node.At("trustcard", "card_time_unit").Errorf("card_time_unit must be s or ms")
 	}
-	if err := s.Trust().Check(); err != nil {
+	unrotated := s.Trust()
+	unrotated.RotateEvery = 0
+	if err := s.Trust().Check(); err != nil && unrotated.Check() == nil && node.At("trustcard").Has("rotate_every_seconds") {
+		return node.At("trustcard", "rotate_every_seconds").Errorf("%w", err)
+	} else if err != nil {
 		return node.At("trust_manager").Errorf("%w", err)
 	}
-	return s.Gateway.check(node.At("gateway"))
+	return cmp.Or(s.Gateway.check(node.At("gateway")), s.IAM.check(node.At("iam")), checkDatabase(node.At("audit"), s.Audit.Database), s.SignInSettings.check(node))
 }
 
 // checkPositive refuses a written zero, which would quietly mean the default.

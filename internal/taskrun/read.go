@@ -13,7 +13,7 @@ import (
 
 // Get returns a task, with whatever this replica has heard since it was stored.
 func (r *Runner) Get(ctx context.Context, id string) (taskstore.Record, error) {
-	record, err := r.store.Get(ctx, id)
+	record, err := r.current(ctx, id)
 	if turn := r.running(id); err == nil && turn != nil && record.Runner == r.id {
 		if heard := turn.feed.Snapshot(); !heard.Status.State.Settled() && len(heard.History) == len(record.History) {
 			record.Task = heard

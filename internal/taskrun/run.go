@@ -113,6 +113,7 @@ func (t *run) follow(ctx context.Context) {
 	defer t.feed.Break(&Interrupted{t.id, ErrStopping})
 	defer r.leave(t.id, t)
 	turn, stop := context.WithCancelCause(ctx)
+	defer r.whenRevoked(t.id, t.record.Turn, stop)()
 	var saver sync.WaitGroup
 	saver.Go(func() { t.keepSaved(turn, stop) })
 	result, err := t.exchange.Wait(turn, t.hear)
@@ -137,6 +138,9 @@ func (t *run) follow(ctx context.Context) {
 		if err = t.persist(ctx); err == nil && t.joined { // A subscription that fails leaves its task running.
 			r.tellToStop(t.record, t.record.Turn.User)
 		}
+	case errors.Is(err, errRevoked):
+		r.endRevoked(&t.record)
+		err = t.persist(ctx)
 	case err == nil:
 		r.settle(&t.record, result)
 		err = t.persist(ctx)

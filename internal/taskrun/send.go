@@ -20,6 +20,8 @@ import (
 type Send struct {
 	User    identity.Claims
 	Request a2a.Request
+	// NewTask is the id for a task that this starts. The default is a fresh one.
+	NewTask trustcard.TaskID
 	// Reply gets what the request's method asks for. The task goes on whether or
 	// not it does.
 	Reply func(a2a.Event) error
@@ -27,7 +29,7 @@ type Send struct {
 
 // Begin starts a task. A context that is another user's is [taskstore.ErrNotFound].
 func (r *Runner) Begin(ctx context.Context, agent, workspace string, s Send) error {
-	task := &a2a.Task{ID: trustcard.NewTaskID().String(), ContextID: cmp.Or(s.Request.Message.ContextID, taskwire.NewID())}
+	task := &a2a.Task{ID: cmp.Or(s.NewTask, trustcard.NewTaskID()).String(), ContextID: cmp.Or(s.Request.Message.ContextID, taskwire.NewID())}
 	record := r.nextTurn(taskstore.Record{Task: task, Agent: agent, Workspace: workspace, Created: r.now()}, s)
 	return r.send(ctx, r.newRun(record), s, r.store.Create)
 }

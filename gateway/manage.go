@@ -1,0 +1,226 @@
+package gateway
+
+import (
+	"cmp"
+	"context"
+	"encoding/json"
+	"errors"
+	"maps"
+	"net/http"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/trustmesh/trustmesh/iam"
+	"github.com/trustmesh/trustmesh/internal/a2ahttp"
+	"github.com/trustmesh/trustmesh/internal/audit"
+	"github.com/trustmesh/trustmesh/internal/routines"
+	"github.com/trustmesh/trustmesh/internal/strictjson"
+	"github.com/trustmesh/trustmesh/registry"
+)
+
+// members is a JSON object whose values are the regime's to read.
+type members map[string]json.RawMessage
+
+func (m members) set(key, value string) { m[key], _ = strictjson.Marshal(value) } // A string always encodes.
+
+// management is a request for the regime to carry out.
+type management struct {
+	body       members
+	parameters map[string]string
+	setsRights bool
+	// selfOnly confines an operation on API keys to the caller's own.
+	selfOnly bool
+	// For the audit trail.
+	target, task, detail string
+}
+
+// authorisedFields is all that the gateway reads of a management request.
+type authorisedFields struct {
+	Operation string `json:"operation"`
+	Workspace string `json:"workspace"`
+	UserID    string `json:"user_id"`
+	KeyID     string `json:"key_id"`
+	User      struct {
+		Username         string    `json:"username"`
+		Roles            *[]string `json:"roles"`
+		OwnWorkspaceOnly *bool     `json:"own_workspace_only"`
+	} `json:"user"`
+	Key struct {
+		UserID string `json:"user_id"`
+	} `json:"key"`
+	WorkspaceRecord struct {
+		ID string `json:"id"`
+	} `json:"workspace_record"`
+
+	Kind registry.RevocationKind `json:"kind"`
+	Name string                  `json:"name"`
+	Lift bool                    `json:"lift"`
+}
+
+// readMembers refuses names that a lenient JSON reader in a regime would take
+// for ones that we did not see, such as "Roles" for "roles".
+func readMembers(body []byte) (members, error) {
+	if len(body) > maxEnvelopeBytes {
+		return nil, &a2ahttp.BodyTooLargeError{Limit: maxEnvelopeBytes}
+	}
+	if len(body) == 0 {
+		return members{}, nil
+	}
+	top, err := decode[members](body)
+	names := slices.Collect(maps.Keys(top))
+	for _, key := range []string{"user", "key", "workspace_record"} {
+		var inner members
+		_ = strictjson.Unmarshal(top[key], &inner) // A wrong type is refused when the fields are read.
+		names = slices.AppendSeq(names, maps.Keys(inner))
+	}
+	for _, name := range names {
+		if strings.ContainsFunc(name, func(r rune) bool { return r != '_' && (r < 'a' || r > 'z') && (r < '0' || r > '9') }) {
+			return nil, badRequest("the field %.60q is not known: names are in lower case, as in user_id", name)
+		}
+	}
+	if top == nil {
+		top = members{}
+	}
+	return top, err
+}
+
+// parseManagement reads a request for the operation that choose picks.
+func parseManagement(c call, choose func(authorisedFields) operationKey) (*invocation, error) {
+	body, err := readMembers(c.body)
+	if err != nil {
+		return nil, err
+	}
+	if c.Workspace != "" && strictjson.IsNull(body["workspace"]) {
+		body.set("workspace", c.Workspace)
+	}
+	text, _ := strictjson.Marshal(body) // It was JSON a moment ago.
+	f, err := decode[authorisedFields](text)
+	if err != nil {
+		return nil, err
+	}
+	workspace, user := cmp.Or(f.WorkspaceRecord.ID, f.Workspace), cmp.Or(f.Key.UserID, f.UserID)
+	if cmp.Or(f.Workspace, workspace) != workspace || cmp.Or(f.UserID, user) != user {
+		return nil, badRequest("the request names two workspaces or two users: name one")
+	}
+	in := &invocation{key: choose(f), address: address{Workspace: workspace}, reply: func(r result) error { return c.send(r.document, true) }}
+	m := management{body: body, target: cmp.Or(f.KeyID, user, f.User.Username, f.Name, f.WorkspaceRecord.ID), detail: string(f.Kind)}
+	m.parameters = map[string]string{"operation": string(in.key), "workspace": workspace, "user_id": user, "key_id": f.KeyID}
+	maps.DeleteFunc(m.parameters, func(_, value string) bool { return value == "" })
+	if roles := f.User.Roles; roles != nil && operations[in.key].capability == iam.CapUsersWrite {
+		m.setsRights, m.parameters["roles"] = true, strings.Join(*roles, ",")
+		m.detail = "roles: " + m.parameters["roles"]
+	}
+	if only := f.User.OwnWorkspaceOnly; only != nil && operations[in.key].capability == iam.CapUsersWrite {
+		m.setsRights, m.parameters["own_workspace_only"] = true, strconv.FormatBool(*only)
+	}
+	if f.Kind == registry.RevokedTask {
+		m.task = f.Name
+	}
+	in.management = m
+	return in, nil
+}
+
+func parseIAMRequest(c call) (*invocation, error) {
+	return parseManagement(c, func(f authorisedFields) operationKey { return operationKey(f.Operation) })
+}
+
+func parseRevocation(c call) (*invocation, error) {
+	return parseManagement(c, func(f authorisedFields) operationKey {
+		if f.Lift {
+			return opLift
+		}
+		return opRevoke
+	})
+}
+
+// only returns the service that is one management operation.
+func only(key operationKey) service {
+	return service{[]operationKey{key}, func(c call) (*invocation, error) {
+		return parseManagement(c, func(authorisedFields) operationKey { return key })
+	}}
+}
+
+func managementOperations() []operationKey {
+	return slices.DeleteFunc(slices.Sorted(maps.Keys(operations)), func(key operationKey) bool { return strings.Contains(string(key), ":") })
+}
+
+// manage has the regime carry out an operation. It sees that through, and
+// writes down how it went, even if the client leaves.
+func (g *Gateway) manage(ctx context.Context, in *invocation) error {
+	m := in.management
+	if m.body.set("operation", string(in.key)); m.selfOnly {
+		m.body["self"] = json.RawMessage("true")
+	}
+	body, err := strictjson.Marshal(m.body)
+	if err != nil {
+		return err
+	}
+	heard := routines.NewSignal()
+	defer g.member.Registry().OnRevoked(func([]registry.Revocation) { heard.Raise() })()
+	answer, err := g.regime.Manage(context.WithoutCancel(ctx), in.who, string(in.key), body)
+	if err = g.masked(err); in.op.effect != reads {
+		g.regime.Flush()
+		g.recordOutcome(ctx, in, err)
+	}
+	if err != nil {
+		return err
+	}
+	if in.op.effect == revokes {
+		// So that the client's next request meets the new list. One that adds no entry is not announced.
+		select {
+		case <-heard:
+		case <-time.After(revocationPatience):
+		}
+	}
+	if strictjson.IsNull(answer) {
+		answer = json.RawMessage("{}")
+	}
+	return in.reply(result{document: answer})
+}
+
+func (g *Gateway) recordOutcome(ctx context.Context, in *invocation, err error) {
+	event := g.event(ctx, in, audit.Management, audit.Done)
+	if event.Detail = in.management.detail; in.op.effect == revokes {
+		event.Kind = audit.Revocation
+	}
+	if in.key == opLogout {
+		event.Target = in.who.TokenID
+	}
+	if p, failed := errors.AsType[*problem](err); failed {
+		event.Outcome, event.Detail = audit.Failed, cmp.Or(p.Type, p.Message) // A message may quote the request.
+	}
+	_ = g.trail.Record(event) // The trail logs its own faults, and the deed is done.
+}
+
+type whoamiAnswer struct {
+	User attestedUser `json:"user"`
+}
+
+type attestedUser struct {
+	ID        string   `json:"id"`
+	IdP       string   `json:"idp"` //nolint:revive // Identity provider is spelled IdP.
+	Name      string   `json:"name"`
+	Email     string   `json:"email"`
+	Workspace string   `json:"workspace"`
+	Roles     []string `json:"roles"`
+}
+
+// whoami answers for a regime that keeps no record of the user.
+func (g *Gateway) whoami(ctx context.Context, in *invocation) error {
+	err := g.manage(ctx, in)
+	if p, ok := errors.AsType[*problem](err); !ok || p.status != http.StatusNotImplemented && p.status != http.StatusNotFound && p.status != http.StatusForbidden {
+		return err
+	}
+	c := in.who.Claims
+	return replyWith(in, whoamiAnswer{attestedUser{c.Subject, c.IdP, c.Name, c.Email, cmp.Or(c.Workspace, in.who.Workspace), c.Roles}})
+}
+
+func replyWith[T any](in *invocation, value T) error {
+	document, err := strictjson.Marshal(value)
+	if err != nil {
+		return err
+	}
+	return in.reply(result{document: document})
+}
