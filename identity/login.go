@@ -38,7 +38,9 @@ type loginClaims struct {
 	Provider string `json:"provider"`
 }
 
-var loginChecks = []func(*check) *Refusal{(*check).signature, (*check).times}
+var loginChecks = []func(*check) *Refusal{
+	(*check).signature, (*check).times, func(c *check) *Refusal { return c.revoked(c.links, c.signedWith) },
+}
 
 // SignLogin returns an access token. Only a gateway may sign one.
 func (s *Signer) SignLogin(login Login) (string, error) {
@@ -68,7 +70,8 @@ func (s *Signer) SignLogin(login Login) (string, error) {
 
 // VerifyLogin checks an access token from any gateway of the mesh, and returns
 // that gateway's id too. It makes no network call, and its error is a [*Refusal].
-// With trust off, no token passes.
+// It refuses what the revocation list covers, but does not ask whether that list is
+// current. With trust off, no token passes.
 func (v *Verifier) VerifyLogin(token string) (login Login, issuer string, err error) {
 	c := v.begin(broker.Message{})
 	c.token = token
@@ -87,6 +90,9 @@ func (v *Verifier) VerifyLogin(token string) (login Login, issuer string, err er
 	// No skew here: a revocation that covers the sign-in may lapse at this time.
 	if end := login.User.AuthTime.Add(settings.MaxTokenTTL); end.Before(login.Expires) {
 		login.Expires = end
+	}
+	if login.User.AuthTime.After(c.now.Add(settings.ClockSkew)) {
+		return Login{}, "", refuse(NotYetValid, "the user signed in at %s, and our clock says %s", stamp(login.User.AuthTime), stamp(c.now))
 	}
 	if !c.now.Before(login.Expires) {
 		return Login{}, "", refuse(Expired, "the user signed in at %s, and a sign-in lasts %s", stamp(login.User.AuthTime), settings.MaxTokenTTL)

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/trustmesh/trustmesh/iam"
+	"github.com/trustmesh/trustmesh/identity"
 	"github.com/trustmesh/trustmesh/internal/jws"
 	"github.com/trustmesh/trustmesh/trustcard"
 )
@@ -71,7 +72,12 @@ func (s *SignOn) checkAccessToken(token string) (iam.Identity, error) {
 	if s.cfg.DisableAccessTokens {
 		return iam.Identity{}, refused("access tokens are turned off at this gateway")
 	}
-	login, issuer, err := s.member.VerifyLogin(token)
+	var login identity.Login
+	var issuer string
+	err := s.withCards(func() (err error) {
+		login, issuer, err = s.member.VerifyLogin(token)
+		return err
+	})
 	if err != nil {
 		return iam.Identity{}, refused("the access token: %w", err)
 	}

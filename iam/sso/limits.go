@@ -9,6 +9,9 @@ const (
 	// exchangeTTL is how long a command line may take to trade its code.
 	exchangeTTL = time.Minute
 
+	// warmUp is how long after a start other gateways' cards may be on their way.
+	warmUp = 5 * time.Second
+
 	maxCredentialBytes = 32 << 10
 	maxParameterBytes  = 256 // of a command line's state or address
 

@@ -135,7 +135,7 @@ func (s *SignOn) resume(r *http.Request) (pending, error) {
 	if err != nil {
 		return pending{}, refused("this browser has begun no sign-in in the last %s: begin at the host of %s", pendingTTL, s.cfg.CallbackURI)
 	}
-	p, err := unseal[pending](s.member, kindPending, cookie.Value)
+	p, err := unseal[pending](s, kindPending, cookie.Value)
 	switch {
 	case err != nil:
 		return p, err

@@ -53,7 +53,7 @@ func readRefresh(w http.ResponseWriter, r *http.Request) (request refreshRequest
 }
 
 func (s *SignOn) redeem(event *Event, request refreshRequest) (tokens, error) {
-	h, err := unseal[handover](s.member, kindCode, request.Code)
+	h, err := unseal[handover](s, kindCode, request.Code)
 	switch {
 	case err != nil:
 		return tokens{}, err

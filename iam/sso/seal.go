@@ -34,7 +34,7 @@ func seal[T any](member *identity.Member, kind sealKind, value T) (string, error
 }
 
 // unseal accepts the seal of any gateway: all are trusted to say who a user is.
-func unseal[T any](member *identity.Member, kind sealKind, sealed string) (value T, err error) {
+func unseal[T any](s *SignOn, kind sealKind, sealed string) (value T, err error) {
 	parts := strings.SplitN(sealed, "~", 4)
 	if len(sealed) > maxCredentialBytes || len(parts) != 4 || parts[0] != sealedPrefix+string(kind) {
 		return value, refused("it is no %s token", kind)
@@ -45,7 +45,10 @@ func unseal[T any](member *identity.Member, kind sealKind, sealed string) (value
 	}
 	data, err := jws.Decode(parts[2])
 	if err == nil {
-		_, err = member.VerifyData(kind.purpose(), gateway, data, parts[3])
+		err = s.withCards(func() error {
+			_, err := s.member.VerifyData(kind.purpose(), gateway, data, parts[3])
+			return err
+		})
 	}
 	if err == nil {
 		err = strictjson.Unmarshal(data, &value)
@@ -54,4 +57,16 @@ func unseal[T any](member *identity.Member, kind sealKind, sealed string) (value
 		return value, refused("the %s token: %w", kind, err)
 	}
 	return value, nil
+}
+
+// withCards runs a check of a signature. Just after a start it lets the check wait
+// for the signer's card, so that a restart signs nobody out. Later it does not, or
+// a made-up key id would hold a request.
+func (s *SignOn) withCards(check func() error) error {
+	if s.member.Now().Sub(s.started) > warmUp {
+		return check()
+	}
+	done := make(chan error, 1)
+	s.member.Registry().Resolve(maxCredentialBytes, check, func(err error) { done <- err })
+	return <-done
 }

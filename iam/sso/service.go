@@ -33,7 +33,9 @@ func newServiceProvider(cfg OAuth2Service, callback string, client *http.Client)
 	return &serviceProvider{cfg, callback, client}
 }
 
-func (p *serviceProvider) names() (idp, name string) { return p.URL + "#" + p.Provider, p.Provider }
+func (p *serviceProvider) names() (idp, name string) {
+	return p.URL + "/" + url.PathEscape(p.Provider), p.Provider
+}
 
 func (p *serviceProvider) loginURL(context.Context, pending) (string, error) {
 	return p.URL + "/login?" + url.Values{"provider": {p.Provider}, "redirect_uri": {p.callback}}.Encode(), nil

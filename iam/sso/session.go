@@ -75,7 +75,7 @@ func (s *SignOn) renew(ctx context.Context, event *Event, refreshToken string) (
 }
 
 func (s *SignOn) openSession(kind sealKind, sealed string) (session, error) {
-	opened, err := unseal[session](s.member, kind, sealed)
+	opened, err := unseal[session](s, kind, sealed)
 	switch {
 	case err != nil:
 		return opened, err

@@ -17,6 +17,7 @@ import (
 	"net/http"
 	"net/url"
 	"slices"
+	"time"
 
 	"go.uber.org/zap"
 
@@ -35,6 +36,7 @@ type SignOn struct {
 	origins  *http.CrossOriginProtection
 	secure   bool // whether browsers reach the gateway by https
 	authPath string
+	started  time.Time
 }
 
 // provider is where users sign in. Its errors wrap [iam.ErrAuthFailure] if it
@@ -90,7 +92,7 @@ func configure(member *identity.Member, cfg Config) (*SignOn, error) {
 	if cfg.RedirectTargets = slices.Clone(cfg.RedirectTargets); len(cfg.RedirectTargets) == 0 {
 		cfg.RedirectTargets = []string{"/"}
 	}
-	s := &SignOn{cfg: cfg, member: member, log: member.Logger(), origins: http.NewCrossOriginProtection()}
+	s := &SignOn{cfg: cfg, member: member, log: member.Logger(), started: member.Now(), origins: http.NewCrossOriginProtection()}
 	if err := s.readAddresses(); err != nil {
 		return nil, err
 	}
@@ -134,7 +136,7 @@ func (s *SignOn) readAddresses() error {
 }
 
 // IdP is the idp claim of the users who sign in here, or "" with no provider: the
-// issuer, or the OAuth2 service's URL, "#" and the provider's name.
+// issuer, or the OAuth2 service's URL, "/" and the provider's name.
 func (s *SignOn) IdP() string { //nolint:revive // Identity provider is spelled IdP.
 	if s.provider == nil {
 		return ""
