@@ -195,3 +195,19 @@ func TestNothingGoesOutUnsignedWhenSigningFails(t *testing.T) {
 	turn.Fails(t, taskwire.ReasonUnreachable)
 	s.wantNoRequest()
 }
+
+// An agent drops a waiting task's streams when someone else cancels it first.
+func TestAReceiptMayNameAFollowUp(t *testing.T) {
+	s := newScript(t, caller.Config{})
+	turn, path := s.start()
+	s.publish(brokertest.Must(s.back.SignReply(path, 0, false, s.body(a2a.StateWorking, ""))))
+	turn.Cancel()
+	for {
+		m := brokertest.Next(t, s.requests)
+		if request, _ := a2a.ParseRequest(m.Body); request.Method == a2a.CancelTask {
+			s.publish(brokertest.Must(s.back.SignReply(s.admit(m), 0, true, s.body(a2a.StateCanceled, ""))))
+			break
+		}
+	}
+	turn.Ends(t, a2a.StateCanceled, "")
+}

@@ -88,7 +88,7 @@ func (e *Exchange) sign(request a2a.Request, instance trustcard.Instance) (broke
 		return broker.Message{}, fmt.Errorf("write the request: %w", err)
 	}
 	signed, err := e.call.Sign(identity.Outgoing{To: e.call.Agent, Instance: instance, Task: e.call.Task, ReplyKey: e.key, Body: body})
-	if err == nil && !e.acked { // Later messages join a stream that one of these began.
+	if err == nil { // Even a follow-up begins a stream, if the agent has dropped ours.
 		e.sent[signed.ID] = true
 	}
 	return signed.Message, err
