@@ -240,6 +240,30 @@ func TestWhatCannotRunIsNotStored(t *testing.T) {
 	}
 }
 
+func TestWhatCannotBeStoredIsNeitherAcknowledgedNorRun(t *testing.T) {
+	t.Parallel()
+	var runs atomic.Int32
+	s := newSite(t, agent.Config{}, func(context.Context, *agent.Task) error {
+		runs.Add(1)
+		return nil
+	})
+	s.database = pgtest.URL(t)
+	r, request := s.start(taskrun.Config{}), blocking("go")
+	request.ReturnImmediately = true
+	restore := pgtest.Outage(t, s.database)
+	if task, err := r.send("", request); task != nil || !errors.Is(err, taskrun.ErrStore) {
+		t.Errorf("got %+v, %v", task, err)
+	}
+	restore()
+	brokertest.Until(t, "the store is back", func() bool {
+		_, err := r.send("", blocking("go"))
+		return err == nil
+	})
+	if runs.Load() != 1 {
+		t.Errorf("the handler ran %d times for one stored task", runs.Load())
+	}
+}
+
 func TestRetentionSparesARunningTask(t *testing.T) {
 	t.Parallel()
 	r := newSite(t, agent.Config{}, askOrHold).start(taskrun.Config{Retention: 50 * time.Millisecond})

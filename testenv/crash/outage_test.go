@@ -58,7 +58,7 @@ func TestWithoutItsDatabaseAGatewayPromisesNothing(t *testing.T) {
 		client, seen := g.client("worker"), &statusRecorder{RoundTripper: g.http.Transport}
 		client.HTTP = &http.Client{Transport: seen}
 		_, err := client.Task(t.Context(), request, nil)
-		if seen.status != http.StatusServiceUnavailable || seen.retryAfter == "" || !strings.Contains(refusal(err).Message, "task store") {
+		if seen.status != http.StatusServiceUnavailable || seen.retryAfter == "" || !strings.Contains(refusal(err).Message, "is not available") {
 			t.Errorf("%s got HTTP %d, Retry-After %q and %v", request.Method, seen.status, seen.retryAfter, err)
 		}
 	}
