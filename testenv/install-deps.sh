@@ -11,6 +11,7 @@ has cc || missing="$missing gcc libc6-dev" # for the race detector
 has_pyjwt /usr/bin/python3 || has_pyjwt python3 || missing="$missing python3-jwt python3-cryptography"
 has python3 || missing="$missing python3"
 has node && has npm || missing="$missing nodejs npm"
+has chromium || has chromium-browser || has google-chrome || [ -n "${CHROMIUM:-}" ] || missing="$missing chromium"
 has initdb || ls /usr/lib/postgresql/*/bin/initdb >/dev/null 2>&1 || missing="$missing postgresql"
 
 if [ -n "$missing" ]; then
@@ -31,8 +32,9 @@ if [ "$(node -p 'parseInt(process.versions.node)')" -lt 20 ]; then
 	exit 1
 fi
 # npm writes the first file last, so it is newer only after a whole install.
-node_agent=examples/node-agent
-if [ -z "$(find $node_agent/node_modules/.package-lock.json -newer $node_agent/package-lock.json 2>/dev/null)" ]; then
-	echo "Installing the packages of $node_agent" >&2
-	(cd $node_agent && npm ci --ignore-scripts --no-audit --no-fund)
-fi
+for folder in examples/node-agent testenv/signin/provider; do
+	if [ -z "$(find $folder/node_modules/.package-lock.json -newer $folder/package-lock.json 2>/dev/null)" ]; then
+		echo "Installing the packages of $folder" >&2
+		(cd $folder && npm ci --ignore-scripts --no-audit --no-fund)
+	fi
+done

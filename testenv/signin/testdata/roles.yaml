@@ -1,0 +1,3 @@
+roles:
+  reader: {scopes: ["tool:artifact:load"]}
+  clerk: {scopes: ["agent:planner:delegate", "agent:whoami:delegate"]}

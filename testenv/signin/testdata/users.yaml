@@ -1,0 +1,2 @@
+users:
+  payables@example.org: {roles: [reader]}
