@@ -80,7 +80,7 @@ func TestClaimsWrittenAsStrings(t *testing.T) {
 	if err := json.Unmarshal(user.Provider, &told); err != nil || !slices.Equal(told.Groups, []string{"Site Ops"}) || !slices.Equal(told.Scp, []string{"read", "write"}) {
 		t.Errorf("the authoriser is told %s", user.Provider)
 	}
-	if c := user.Claims; !slices.Equal(c.Groups, []string{"Site Ops"}) || c.Email != "" || c.Scopes != nil || c.Roles != nil {
+	if c := user.Claims; !slices.Equal(c.Groups, []string{"Site Ops"}) || c.Email != "" || strings.Contains(string(user.Provider), "a@b.test") || c.Scopes != nil || c.Roles != nil {
 		t.Errorf("got %+v", c)
 	}
 }

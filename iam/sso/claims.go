@@ -159,6 +159,9 @@ func (c claims) normalised() (json.RawMessage, error) {
 			out[name] = value
 		}
 	}
+	if c.emailUnverified() {
+		delete(out, "email") // A role could be mapped from it.
+	}
 	return strictjson.Marshal(out)
 }
 
