@@ -26,7 +26,7 @@ type Config struct {
 	// Gateway is the id of the gateway that asks: context.gateway in a policy.
 	Gateway string
 	// HomeIdP is assumed for a user in a question that names no identity provider.
-	HomeIdP string
+	HomeIdP string //nolint:revive // Identity provider is spelled IdP.
 
 	Poll   time.Duration // between looks at the file; default 500 ms
 	Logger *zap.Logger   // default discards

@@ -34,7 +34,7 @@ type Config struct {
 	// Gateway is the id of the gateway that asks.
 	Gateway string
 	// HomeIdP is whose user ids the entries without an idp are.
-	HomeIdP string
+	HomeIdP string //nolint:revive // Identity provider is spelled IdP.
 
 	Poll   time.Duration // between looks at the files; default 500 ms
 	Logger *zap.Logger   // default discards

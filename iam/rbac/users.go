@@ -20,7 +20,7 @@ const (
 type entry struct {
 	Description string   `yaml:"description"`
 	Roles       []string `yaml:"roles"`
-	IdP         string   `yaml:"idp"`
+	IdP         string   `yaml:"idp"` //nolint:revive // Identity provider is spelled IdP.
 	// Sub makes the entry's key a mere label. It is for an id that holds an @, or
 	// that two identity providers share.
 	Sub string `yaml:"sub"`
@@ -40,7 +40,7 @@ type users struct {
 	assignments map[holder]assignment
 }
 
-func readUsers(file, text, homeIdP string, defined roles) (users, error) {
+func readUsers(file, text, home string, defined roles) (users, error) {
 	var doc struct {
 		General  map[string]entry `yaml:"users"`
 		Specific map[string]entry `yaml:"gateway_specific_identities"`
@@ -50,13 +50,13 @@ func readUsers(file, text, homeIdP string, defined roles) (users, error) {
 		return users{}, err
 	}
 	u := users{root, map[holder]assignment{}}
-	return u, cmp.Or(u.add(generalKey, doc.General, homeIdP, defined), u.add(specificKey, doc.Specific, homeIdP, defined))
+	return u, cmp.Or(u.add(generalKey, doc.General, home, defined), u.add(specificKey, doc.Specific, home, defined))
 }
 
-func (u users) add(section string, entries map[string]entry, homeIdP string, defined roles) error {
+func (u users) add(section string, entries map[string]entry, home string, defined roles) error {
 	for _, key := range slices.Sorted(maps.Keys(entries)) {
 		e := entries[key]
-		h, err := e.holder(section, key, homeIdP)
+		h, err := e.holder(section, key, home)
 		if err != nil {
 			return u.root.At(section, key).Errorf("%+.80q %w", key, err)
 		}
@@ -71,7 +71,7 @@ func (u users) add(section string, entries map[string]entry, homeIdP string, def
 	return nil
 }
 
-func (e entry) holder(section, key, homeIdP string) (holder, error) {
+func (e entry) holder(section, key, home string) (holder, error) {
 	h, id := holder{idp: e.IdP}, key
 	if section == specificKey {
 		var joined bool
@@ -87,7 +87,7 @@ func (e entry) holder(section, key, homeIdP string) (holder, error) {
 	case e.Sub == "" && strings.Contains(id, "@"):
 		h.email = authoriser.LowerEmail(id)
 	default:
-		h.sub, h.idp = cmp.Or(e.Sub, id), cmp.Or(e.IdP, homeIdP)
+		h.sub, h.idp = cmp.Or(e.Sub, id), cmp.Or(e.IdP, home)
 	}
 	return h, nil
 }

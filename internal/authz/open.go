@@ -20,7 +20,7 @@ import (
 type Gateway struct {
 	ID string
 	// HomeIdP is its single-sign-on provider as Claims.IdP spells it. The default is "local".
-	HomeIdP string
+	HomeIdP string //nolint:revive // Identity provider is spelled IdP.
 	// IAM is its client for the mesh's iam component, if there is one.
 	IAM iam.Regime
 	// Regimes are those that the program gave by name, for the type custom.
