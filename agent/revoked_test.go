@@ -130,6 +130,18 @@ func TestRevocationSparesOthersAndALaterSignIn(t *testing.T) {
 	w.start(w.web.Call(again, "back", "work")).Ends(t, a2a.StateCompleted, "after")
 }
 
+func TestARevokedAgentsCardIsNoLongerGivenOut(t *testing.T) {
+	w := newRevoking(t)
+	front := w.serve("front", askOnce)
+	w.serve("back", askOnce)
+	brokertest.Must(front.Card(t.Context(), "back"))
+	w.revoke(registry.RevokedComponent, "back")
+	brokertest.Until(t, "the card is refused", func() bool {
+		_, err := front.Card(t.Context(), "back")
+		return errors.Is(err, registry.ErrRevoked)
+	})
+}
+
 func TestRevocationEndsWaitingTasks(t *testing.T) {
 	for _, what := range []string{"user", "the second turn's token"} {
 		t.Run(what, func(t *testing.T) {

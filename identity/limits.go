@@ -4,7 +4,7 @@ import "time"
 
 const (
 	maxTokenBytes = 32 << 10
-	maxHopBytes   = 8 << 10 // also for receipts and signatures over data
+	maxHopBytes   = 8 << 10 // also for receipts
 	maxHops       = 10
 
 	defaultCardInterval = time.Minute

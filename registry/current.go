@@ -37,6 +37,9 @@ func (r *Registry) RevocationsCurrent() error {
 // RevocationsCurrentNow is [Registry.RevocationsCurrent] without the wait.
 // [Registry.Resolve] knows the error for which waiting may help.
 func (r *Registry) RevocationsCurrentNow() error {
+	if r.revoked.away.Load() && r.feed.conn.Connected() {
+		r.doubt()
+	}
 	// Writers store the list before they end a hold, so read in the other order.
 	holding := r.holdLeft() > 0
 	held, now := r.revoked.list.Load(), r.cfg.Now()
@@ -99,6 +102,7 @@ func (r *Registry) doubt() {
 		r.revoked.holdUntil.Store(new(time.Now().Add(holdTimeout)))
 		r.revoked.ask.Raise()
 	}
+	r.revoked.away.Store(false)
 }
 
 // noteIAM must run before the card is trusted, or a request could slip between.
@@ -147,6 +151,9 @@ func (r *Registry) keepCurrent(ctx context.Context) {
 		case <-r.revoked.ask:
 			pause = askCooldown / 4
 		case <-tick.C:
+			if !r.feed.conn.Connected() {
+				r.revoked.away.Store(true)
+			}
 		}
 		held, now := r.revoked.list.Load(), r.cfg.Now()
 		switch wanted := r.revoked.holdUntil.Load() != nil || now.Sub(held.heard) > r.cfg.RevocationsMaxAge/2; {

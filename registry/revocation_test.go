@@ -311,7 +311,11 @@ func (f *followed) publish(m broker.Message) {
 type watched struct {
 	broker.Conn
 	raise atomic.Pointer[func(broker.Event)]
+	// away is how many more times it says that the broker is gone.
+	away atomic.Int32
 }
+
+func (w *watched) Connected() bool { return w.away.Add(-1) < 0 }
 
 func (w *watched) Watch(f func(broker.Event)) func() { w.raise.Store(&f); return func() {} }
 
@@ -322,6 +326,10 @@ func TestAPossibleLossHoldsRequestsAndFetchesTheList(t *testing.T) {
 		},
 		"reconnected": func(_ *followed, w *watched, _ *registry.Registry) {
 			(*w.raise.Load())(broker.Event{Kind: broker.Reconnected})
+		},
+		"back, with the event still to come": func(f *followed, w *watched, r *registry.Registry) {
+			w.away.Store(1)
+			brokertest.Until(f.t, "requests are held", func() bool { return r.RevocationsCurrentNow() != nil })
 		},
 		"gap": func(f *followed, _ *watched, r *registry.Registry) {
 			version, _ := r.Revocations()

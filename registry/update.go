@@ -30,6 +30,9 @@ type revocations struct {
 	// holdUntil is set from when an update may have been missed until a whole list
 	// has come. Requests are held only up to that time, which is on the real clock.
 	holdUntil atomic.Pointer[time.Time]
+	// away is set once the broker was seen to be gone. A request can come in before
+	// the event that says it is back.
+	away atomic.Bool
 
 	ask, save routines.Signal
 

@@ -252,6 +252,20 @@ func TestRevokeFailsWhenItCannotPublish(t *testing.T) {
 	awaitTask(t, web, "t1", true)
 }
 
+func TestWhatWasRevokedDuringAnOutageArrivesAfterIt(t *testing.T) {
+	t.Parallel()
+	b := newBroker(t, brokertest.Config{})
+	s := open(t, b, newFile(t), needsList)
+	web := callertest.Join(t, b, trustcard.Gateway, "web", needsList).Registry()
+	b.Stop()
+	brokertest.Until(t, "the service has lost the broker", func() bool { return !s.Conn().Connected() })
+	if err := s.Revoke(t.Context(), task("t1")); !errors.Is(err, broker.ErrDisconnected) {
+		t.Errorf("Revoke gave %v", err)
+	}
+	b.Restart(t)
+	awaitTask(t, web, "t1", true)
+}
+
 func TestNamesAreCheckedByKind(t *testing.T) {
 	t.Parallel()
 	b := newBroker(t, brokertest.Config{})

@@ -18,6 +18,7 @@ import (
 	"github.com/trustmesh/trustmesh/broker"
 	"github.com/trustmesh/trustmesh/identity"
 	"github.com/trustmesh/trustmesh/internal/routines"
+	"github.com/trustmesh/trustmesh/registry"
 	"github.com/trustmesh/trustmesh/trustcard"
 )
 
@@ -100,6 +101,9 @@ func (d *Directory) listen(ctx context.Context) (err error) {
 
 // Lookup returns an agent's card, asking the agent for it if need be.
 func (d *Directory) Lookup(ctx context.Context, agent trustcard.Component) (a2a.AgentCard, error) {
+	if d.member.Registry().Revoked(registry.RevokedComponent, agent.ID()) {
+		return a2a.AgentCard{}, fmt.Errorf("agent %s is %w", agent.ID(), registry.ErrRevoked)
+	}
 	ctx, cancel := context.WithTimeout(ctx, lookupTimeout)
 	defer cancel()
 	if err := d.listen(ctx); err != nil {
