@@ -36,13 +36,10 @@ func (s *store) fillOutbox() error {
 	return nil
 }
 
-// publishing marks a context in which the Revoker, should it call back, has nothing left to end.
-type publishing struct{}
-
 // publish goes on past a failure, so that one entry cannot hold back the others.
 func (r *Regime) publish(ctx context.Context, queued []queuedRevocation) (failure error) {
 	for _, q := range queued {
-		err := r.cfg.Revoker.Revoke(context.WithValue(ctx, publishing{}, true), q.Revocation)
+		err := r.cfg.Revoker.Revoke(ctx, q.Revocation)
 		if err == nil {
 			_, err = r.db.Write.ExecContext(ctx, "DELETE FROM iam_outbox WHERE id = $1", q.id)
 		}

@@ -78,9 +78,6 @@ func (r *Regime) revokeUser(ctx context.Context, c *call) error {
 		return iam.Errorf(iam.InvalidArgument, "the request needs sub")
 	}
 	c.answer.Subs = []*link{}
-	if ctx.Value(publishing{}) != nil {
-		return nil
-	}
 	return r.change(ctx, func(s *store) error {
 		users, err := s.revokedWith(link{c.Subject, c.IdP})
 		if err != nil {
@@ -101,7 +98,9 @@ func (r *Regime) revokeUser(ctx context.Context, c *call) error {
 			}
 		}
 		for _, q := range s.queued {
-			c.answer.Subs = append(c.answer.Subs, &link{q.Name, q.IdP})
+			if named := q.Name == c.Subject && (c.IdP == "" || c.IdP == q.IdP); !named {
+				c.answer.Subs = append(c.answer.Subs, &link{q.Name, q.IdP})
+			}
 		}
 		s.queued = nil
 		return nil
@@ -125,7 +124,7 @@ func (s *store) revokedWith(l link) ([]*user, error) {
 // revokeToken answers the revocation authority, whose entry for a token lapses
 // while an API key need not.
 func (r *Regime) revokeToken(ctx context.Context, c *call) error {
-	if ctx.Value(publishing{}) != nil || !storable(c.TokenID) {
+	if !storable(c.TokenID) {
 		return nil
 	}
 	return r.change(ctx, func(s *store) error {
