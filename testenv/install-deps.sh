@@ -12,6 +12,7 @@ has_pyjwt /usr/bin/python3 || has_pyjwt python3 || missing="$missing python3-jwt
 has python3 || missing="$missing python3"
 has node && has npm || missing="$missing nodejs npm"
 has chromium || has chromium-browser || has google-chrome || [ -n "${CHROMIUM:-}" ] || missing="$missing chromium"
+has mosquitto || [ -x /usr/sbin/mosquitto ] || missing="$missing mosquitto"
 has initdb || ls /usr/lib/postgresql/*/bin/initdb >/dev/null 2>&1 || missing="$missing postgresql"
 
 if [ -n "$missing" ]; then

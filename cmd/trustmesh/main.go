@@ -84,7 +84,7 @@ func (a *app) root() *cobra.Command {
 		a.iamCommand(),
 		group("keys", "Manage a component's signing keys", a.rotateCommand()),
 		group("token", "Look into tokens and messages", a.inspectCommand()),
-		group("acl", "Work with the broker's permissions", a.compileCommand()),
+		a.aclCommand(),
 		loginCommand(), logoutCommand(),
 		revokeCommand(),
 		auditCommand(), versionCommand())

@@ -193,9 +193,8 @@ func passwordHash(f *meshfile.File, c meshfile.Component) (string, error) {
 	if hash, err := statefile.ReadSecret(path); err == nil && bcrypt.CompareHashAndPassword([]byte(hash), []byte(password)) == nil {
 		return hash, nil
 	}
-	// A slow hash adds nothing to 256 random bits, and would slow every reconnect.
 	cost := bcrypt.DefaultCost
-	if c.Login.Password == "" && len(password) >= 43 {
+	if isRandom(c, password) {
 		cost = bcrypt.MinCost
 	}
 	hash, err := bcrypt.GenerateFromPassword([]byte(password), cost)
@@ -203,4 +202,10 @@ func passwordHash(f *meshfile.File, c meshfile.Component) (string, error) {
 		return "", err
 	}
 	return string(hash), statefile.Write(path, append(hash, '\n'))
+}
+
+// isRandom reports whether a password is one that [Password] made. A slow hash
+// adds nothing to 256 random bits, and would slow every reconnect.
+func isRandom(c meshfile.Component, password string) bool {
+	return c.Login.Password == "" && len(password) >= 43
 }

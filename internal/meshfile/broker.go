@@ -2,6 +2,7 @@ package meshfile
 
 import (
 	"cmp"
+	"errors"
 	"net"
 	"net/url"
 	"strconv"
@@ -13,10 +14,25 @@ import (
 
 const (
 	defaultBrokerURL = "embedded://127.0.0.1:4222"
-	defaultNATSPort  = "4222"
 	// Room for the largest card, or a token and a little text.
 	minMessageBytes = 64 << 10
 )
+
+// brokerScheme is what the start of a broker's URL says.
+type brokerScheme struct {
+	port      string
+	mqtt, tls bool
+}
+
+var brokerSchemes = map[string]brokerScheme{
+	"embedded": {port: "4222"},
+	"nats":     {port: "4222"},
+	"tls":      {port: "4222", tls: true},
+	"mqtt":     {port: "1883", mqtt: true},
+	"mqtts":    {port: "8883", mqtt: true, tls: true},
+	"solace":   {port: "1883", mqtt: true},
+	"solaces":  {port: "8883", mqtt: true, tls: true},
+}
 
 // Broker is the file's broker block.
 type Broker struct {
@@ -31,6 +47,8 @@ type Broker struct {
 	MaxMessageBytes int    `yaml:"max_message_bytes"`
 
 	Embedded bool
+	// MQTT is set for Mosquitto and Solace, and TLS if the URL insists on it.
+	MQTT, TLS bool
 	// Address is host:port of the first server.
 	Address string
 }
@@ -56,16 +74,23 @@ func (f *File) checkBroker(node yamlconf.Node) error {
 			return at.Errorf("the broker's url must look like %s or nats://host:4222", defaultBrokerURL)
 		case u.User != nil:
 			return at.Errorf("the broker's url may hold no login: each component has its own")
-		case u.Scheme != "nats" && u.Scheme != "tls" && (u.Scheme != "embedded" || strings.Contains(b.URL, ",")):
-			return at.Errorf("the scheme %.20q is not supported here: use one embedded:// address, or nats:// or tls:// addresses", u.Scheme)
 		}
-		port := cmp.Or(u.Port(), defaultNATSPort)
+		scheme, known := brokerSchemes[u.Scheme]
+		if !known || (u.Scheme == "embedded" || scheme.mqtt) && strings.Contains(b.URL, ",") {
+			return at.Errorf("the scheme %.20q is not supported here: use one embedded://, mqtt://, mqtts://, solace:// or solaces:// address, "+
+				"or nats:// or tls:// addresses", u.Scheme)
+		}
+		port := cmp.Or(u.Port(), scheme.port)
 		if _, err := strconv.ParseUint(port, 10, 16); err != nil {
 			return at.Errorf("the broker's port must be from 0 to 65535")
 		}
 		if i == 0 {
 			b.Embedded, b.Address = u.Scheme == "embedded", net.JoinHostPort(u.Hostname(), port)
+			b.MQTT, b.TLS = scheme.mqtt, scheme.tls
 		}
+	}
+	if b.MQTT && !b.TLS && b.CAFile+b.CertFile != "" {
+		return at.Errorf("the broker has TLS files, but its url would connect without TLS: use mqtts:// or solaces://")
 	}
 	if (b.CertFile == "") != (b.KeyFile == "") || b.ClientCAFile != "" && b.CertFile == "" {
 		return node.Errorf("the broker's TLS needs both cert_file and key_file")
@@ -74,6 +99,20 @@ func (f *File) checkBroker(node yamlconf.Node) error {
 		return node.At("max_message_bytes").Errorf("max_message_bytes must be from %d to %d", minMessageBytes, broker.MaxMessageBytes)
 	}
 	b.CAFile, b.CertFile, b.KeyFile, b.ClientCAFile = f.resolve(b.CAFile), f.resolve(b.CertFile), f.resolve(b.KeyFile), f.resolve(b.ClientCAFile)
+	return nil
+}
+
+// CheckServer reports why a server configured from this block, for MQTT or else
+// for NATS, would not answer at its URL.
+func (b Broker) CheckServer(mqtt bool) error {
+	switch {
+	case mqtt && !b.MQTT:
+		return errors.New("components would speak NATS to this broker: set broker.url to mqtt://host:1883, or use --format nats")
+	case !mqtt && b.MQTT:
+		return errors.New("components would speak MQTT to this broker: set broker.url to nats://host:4222, or choose another --format")
+	case b.TLS && b.CertFile == "":
+		return errors.New("the broker's url asks for TLS: set broker.cert_file and key_file")
+	}
 	return nil
 }
 
@@ -114,6 +153,8 @@ func (f *File) checkLogin(l *Login, node yamlconf.Node) error {
 	switch {
 	case ways > 1:
 		return node.Errorf("give only one of password, an NKey and credentials_file")
+	case f.Broker.MQTT && l.NKeyFile+l.NKey+l.CredentialsFile != "":
+		return node.Errorf("NKeys and credentials files are for NATS: on MQTT, log in with a password or a client certificate")
 	case node.Has("password") && l.Password == "":
 		return node.At("password").Errorf("the password is empty: give one, or remove the key to have one made")
 	case (l.CertFile == "") != (l.KeyFile == ""):
