@@ -12,9 +12,9 @@ import (
 	"github.com/trustmesh/trustmesh/trustcard"
 )
 
-// localIdP names the IAM service's own users, for whom no gateway may vouch by
+// localProvider names the IAM service's own users, for whom no gateway may vouch by
 // a login: their credentials are that service's to check.
-const localIdP = "local"
+const localProvider = "local"
 
 // Login is what an access token says: that a user signed in at a gateway.
 type Login struct {
@@ -51,8 +51,8 @@ func (s *Signer) SignLogin(login Login) (string, error) {
 		return "", errors.New("sign a login: trust is turned off, so nobody could check it")
 	case user.Subject == "" || user.AuthTime.IsZero() || login.ID == "" || login.Expires.IsZero():
 		return "", errors.New("sign a login: it needs an id, an expiry, and a user with an id and an auth time")
-	case user.IdP == "" || user.IdP == localIdP:
-		return "", fmt.Errorf("sign a login: it needs an identity provider other than %q", localIdP)
+	case user.IdP == "" || user.IdP == localProvider:
+		return "", fmt.Errorf("sign a login: it needs an identity provider other than %q", localProvider)
 	case !utf8.ValidString(user.Subject) || !utf8.ValidString(user.IdP):
 		return "", errors.New("sign a login: the user's id or identity provider is not valid UTF-8")
 	}
@@ -120,8 +120,8 @@ func (c *check) wellFormedLogin() (provider string, _ *Refusal) {
 	}](c.token, typToken)
 	// Another make of gateway may write neither idp nor auth_time.
 	claims.IdP, claims.AuthTime = cmp.Or(claims.IdP, own.Claims.Provider), cmp.Or(claims.AuthTime, claims.IssuedAt)
-	if err != nil || claims.ID == "" || claims.IdP == "" || claims.IdP == localIdP {
-		return "", refuse(Malformed, "a login needs a jti, and an idp or a provider other than %q", localIdP)
+	if err != nil || claims.ID == "" || claims.IdP == "" || claims.IdP == localProvider {
+		return "", refuse(Malformed, "a login needs a jti, and an idp or a provider other than %q", localProvider)
 	}
 	c.links = []link{token}
 	return own.Claims.Provider, nil

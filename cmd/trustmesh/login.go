@@ -7,16 +7,11 @@ import (
 	"io/fs"
 	"net/http"
 	"os"
-	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
 	"golang.org/x/term"
-
-	"github.com/trustmesh/trustmesh/internal/textfile"
 )
-
-const maxTypedPasswordBytes = 4096
 
 type loginFlags struct {
 	gatewayFlags
@@ -88,34 +83,12 @@ func (f loginFlags) byPassword(ctx context.Context) (savedLogin, error) {
 }
 
 func askPassword(ctx context.Context) (string, error) {
-	terminal := int(os.Stdin.Fd()) //nolint:gosec // A descriptor is small.
-	state, err := term.GetState(terminal)
-	if err != nil {
-		text, err := textfile.ReadFrom(os.Stdin, "standard input", maxTypedPasswordBytes)
-		if text = strings.TrimSuffix(strings.TrimSuffix(text, "\n"), "\r"); err == nil && text == "" {
-			err = errors.New("standard input holds no password")
-		}
-		if err != nil {
-			return "", usageError{err}
-		}
-		return text, nil
+	source := passwordSource{fromStdin: !term.IsTerminal(int(os.Stdin.Fd()))}
+	password, err := source.read(ctx, "Password")
+	if err == nil && password == "" {
+		err = usagef("the input holds no password")
 	}
-	fmt.Fprint(os.Stderr, "Password: ")
-	defer fmt.Fprintln(os.Stderr)
-	// The read cannot be interrupted, so on Ctrl-C it is left to end with the process.
-	var password []byte
-	done := make(chan error, 1)
-	go func() {
-		var err error
-		password, err = term.ReadPassword(terminal)
-		done <- err
-	}()
-	select {
-	case err := <-done:
-		return string(password), err
-	case <-ctx.Done():
-		return "", errors.Join(ctx.Err(), term.Restore(terminal, state))
-	}
+	return password, err
 }
 
 func logoutCommand() *cobra.Command {

@@ -45,7 +45,7 @@ func (t boundedTransport) RoundTrip(r *http.Request) (*http.Response, error) {
 
 // ask returns the body of a 200. Its errors never quote a body, which may echo a token.
 func ask(client *http.Client, request *http.Request) ([]byte, error) {
-	response, err := client.Do(request)
+	response, err := client.Do(request) //nolint:gosec // The address is the configured provider's.
 	if err != nil {
 		return nil, err
 	}

@@ -106,7 +106,7 @@ func (p *serviceProvider) call(ctx context.Context, path, token string, message 
 			return nil, err
 		}
 	}
-	request, err := http.NewRequestWithContext(ctx, method, p.URL+path, bytes.NewReader(body))
+	request, err := http.NewRequestWithContext(ctx, method, p.URL+path, bytes.NewReader(body)) //nolint:gosec // The address is configured.
 	if err != nil {
 		return nil, err
 	}

@@ -104,7 +104,7 @@ func (m *mesh) trustmesh(stdin string, args ...string) *proctest.Process {
 }
 
 // signIn fills in the provider's two forms, and returns where the browser ends up.
-func signIn(t *testing.T, browser context.Context, address string) string {
+func signIn(browser context.Context, t *testing.T, address string) string {
 	t.Helper()
 	submit := chromedp.Click(chromedp.CSS("button[type=submit]"))
 	err := chromedp.Do(browser, chromedp.Navigate(address),
@@ -126,7 +126,7 @@ type pageAnswer struct {
 }
 
 // post is a script's request to its own gateway, which has only the cookies to go by.
-func post(t *testing.T, browser context.Context, path, body string) pageAnswer {
+func post(browser context.Context, t *testing.T, path, body string) pageAnswer {
 	t.Helper()
 	answer, err := chromedp.Run(browser, chromedp.Evaluate[pageAnswer](fmt.Sprintf(`(async () => {
 		const csrf = await (await fetch("/api/v1/csrf-token")).json();
@@ -140,20 +140,20 @@ func post(t *testing.T, browser context.Context, path, body string) pageAnswer {
 	return answer
 }
 
-func ask(t *testing.T, browser context.Context) pageAnswer {
+func ask(browser context.Context, t *testing.T) pageAnswer {
 	t.Helper()
-	return post(t, browser, "/a2a/planner", `{"jsonrpc":"2.0","id":1,"method":"message/send","params":{"message":`+
+	return post(browser, t, "/a2a/planner", `{"jsonrpc":"2.0","id":1,"method":"message/send","params":{"message":`+
 		`{"kind":"message","messageId":"m1","role":"user","parts":[{"kind":"text","text":"who am I?"}]}}}`)
 }
 
-func wantSeenInPage(t *testing.T, browser context.Context, gateway string) {
+func wantSeenInPage(browser context.Context, t *testing.T, gateway string) {
 	t.Helper()
 	var rpc struct {
 		Result struct {
 			Artifacts []struct{ Parts []struct{ Text string } }
 		}
 	}
-	answer := ask(t, browser)
+	answer := ask(browser, t)
 	if err := json.Unmarshal([]byte(answer.Body), &rpc); err != nil || len(rpc.Result.Artifacts) == 0 {
 		t.Fatalf("%s answers %+v", gateway, answer)
 	}
@@ -183,14 +183,14 @@ func TestABrowsersSignInReachesASubAgentAndOutlivesTheProviderAndTheGateway(t *t
 	t.Parallel()
 	m := startMesh(t)
 	web, browser := m.run("web"), browsertest.Start(t)
-	if landed := signIn(t, browser, m.url("web")+"/api/v1/auth/login"); landed != m.url("web")+"/healthz" {
+	if landed := signIn(browser, t, m.url("web")+"/api/v1/auth/login"); landed != m.url("web")+"/healthz" {
 		t.Fatalf("the browser ends at %s", landed)
 	}
-	wantSeenInPage(t, browser, "web")
+	wantSeenInPage(browser, t, "web")
 	if readable := brokertest.Must(chromedp.Run(browser, chromedp.Evaluate[string]("document.cookie"))); strings.Contains(readable, "access_token") {
 		t.Error("a script can read the credential")
 	}
-	if answer := post(t, browser, "/api/v1/auth/refresh", ""); answer.Status != http.StatusOK {
+	if answer := post(browser, t, "/api/v1/auth/refresh", ""); answer.Status != http.StatusOK {
 		t.Errorf("a refresh gets %+v", answer)
 	}
 
@@ -199,7 +199,7 @@ func TestABrowsersSignInReachesASubAgentAndOutlivesTheProviderAndTheGateway(t *t
 		if err := chromedp.Do(browser, chromedp.Navigate(m.url(gateway)+"/healthz")); err != nil {
 			t.Fatal(err)
 		}
-		wantSeenInPage(t, browser, gateway)
+		wantSeenInPage(browser, t, gateway)
 	}
 	m.provider.Kill()
 	web.Signal(syscall.SIGTERM)
@@ -209,10 +209,10 @@ func TestABrowsersSignInReachesASubAgentAndOutlivesTheProviderAndTheGateway(t *t
 	m.run("mobile") // It has seen neither the provider nor the process that signed.
 	visit("mobile")
 
-	if answer := post(t, browser, "/api/v1/auth/logout", "{}"); answer.Status != http.StatusOK {
+	if answer := post(browser, t, "/api/v1/auth/logout", "{}"); answer.Status != http.StatusOK {
 		t.Errorf("a logout gets %+v", answer)
 	}
-	if answer := ask(t, browser); answer.Status != http.StatusUnauthorized {
+	if answer := ask(browser, t); answer.Status != http.StatusUnauthorized {
 		t.Errorf("after the logout, a task gets %+v", answer)
 	}
 }
@@ -259,7 +259,7 @@ func TestTheCommandLineSignsInRefreshesAndSignsOut(t *testing.T) {
 	login := m.trustmesh("", "login", gateway, "--no-browser")
 	login.AwaitLog("&state=")
 	_, address, _ := strings.Cut(login.Stderr(), "\n\n")
-	signIn(t, browsertest.Start(t), strings.TrimSpace(address))
+	signIn(browsertest.Start(t), t, strings.TrimSpace(address))
 	login.Output()
 	wantSeen(t, send().Output(), "web")
 	wantFailure(t, m.trustmesh("", "send", "--gateway", m.url("mobile"), "--agent", "planner", "x"), 2, "there is no credential")
