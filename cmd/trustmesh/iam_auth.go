@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"fmt"
 	"os"
-	"path/filepath"
 
 	"github.com/spf13/cobra"
 
@@ -94,7 +93,7 @@ func (a *app) iamDatabase(id string) (string, error) {
 	}
 	for _, c := range file.OfType(trustcard.IAM) {
 		if cmp.Or(id, c.ID) == c.ID {
-			return filepath.Join(file.ComponentDir(c), "iam.db"), nil
+			return c.IAM.Database, nil
 		}
 	}
 	return "", usagef("%s has no such iam component: set TRUSTMESH_IAM_DATABASE to its database", a.config)
