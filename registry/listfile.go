@@ -34,7 +34,7 @@ type listFile struct {
 // and a list is still required, so nothing is served until a fresh one has come.
 func (r *Registry) loadList() error {
 	path := r.cfg.RevocationsFile
-	data, err := os.ReadFile(path) //nolint:gosec // The operator names it.
+	data, err := os.ReadFile(path)
 	if path == "" || errors.Is(err, fs.ErrNotExist) {
 		return nil
 	} else if err != nil {

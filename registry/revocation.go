@@ -27,7 +27,7 @@ type Revocation struct {
 	Kind RevocationKind `json:"kind"`
 	Name string         `json:"name"`
 	// IdP narrows a user to one identity provider. Empty means all.
-	IdP string `json:"idp,omitzero"`
+	IdP string `json:"idp,omitzero"` //nolint:revive // Identity provider is spelled IdP.
 	// At is when it was made. For a user, it covers credentials issued up to then.
 	At time.Time `json:"at"`
 	// Until is when nothing that it covers can still be valid, or the zero time.

@@ -68,7 +68,7 @@ func open(tb testing.TB, b *brokertest.Broker, location string, cfg identity.Con
 	tb.Helper()
 	s := service{Member: callertest.Join(tb, b, trustcard.IAM, "iam", cfg)}
 	s.Authority = brokertest.Must(revocation.Open(tb.Context(), s.Member.Member, location))
-	tb.Cleanup(func() { _ = s.Authority.Close() })
+	tb.Cleanup(func() { _ = s.Close() })
 	return s
 }
 
@@ -145,11 +145,11 @@ func TestARestartKeepsEntriesAndAResetWins(t *testing.T) {
 	t.Parallel()
 	b, location := newBroker(t, brokertest.Config{}), newFile(t)
 	first := open(t, b, location, needsList)
-	must(t, errors.Join(first.Revoke(t.Context(), task("t1")), first.Authority.Close()))
+	must(t, errors.Join(first.Revoke(t.Context(), task("t1")), first.Close()))
 	second := open(t, b, location, needsList)
 	web := callertest.Join(t, b, trustcard.Gateway, "web", needsList).Registry()
 	awaitTask(t, web, "t1", true)
-	must(t, second.Authority.Close())
+	must(t, second.Close())
 	open(t, b, newFile(t), needsList)
 	awaitTask(t, web, "t1", false)
 }
