@@ -95,12 +95,15 @@ type world struct {
 }
 
 // start runs a mesh whose gateway has some further settings.
-func start(t *testing.T, settings string) *world {
+func start(t *testing.T, settings string) *world { return startWith(t, &regime{}, settings) }
+
+// startWith runs the local regime if r is nil.
+func startWith(t *testing.T, r *regime, settings string) *world {
 	t.Helper()
 	t.Parallel()
 	core, logs := observer.New(zap.DebugLevel)
 	w := &world{
-		t: t, regime: &regime{}, logs: logs, client: &http.Client{Transport: &http.Transport{}},
+		t: t, regime: r, logs: logs, client: &http.Client{Transport: &http.Transport{}},
 		release: make(chan struct{}), stopped: make(chan struct{}, 100),
 	}
 	var agents []testenv.Agent
@@ -110,7 +113,11 @@ func start(t *testing.T, settings string) *world {
 			return handler(ctx, task)
 		}})
 	}
-	w.Mesh = testenv.Start(t, testenv.Config{Regime: w.regime, Logger: zap.New(core), Agents: agents, MeshFile: `
+	var replaced iam.Regime
+	if r != nil {
+		replaced = r
+	}
+	w.Mesh = testenv.Start(t, testenv.Config{Regime: replaced, Logger: zap.New(core), Agents: agents, MeshFile: `
 version: 1
 namespace: test/mesh
 broker: {url: "embedded://127.0.0.1:0", max_message_bytes: 262144}
