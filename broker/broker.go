@@ -1,6 +1,6 @@
 // Package broker is what the mesh needs from a message broker: topics,
 // messages and the small [Conn] interface. Get a Conn from an adapter such as
-// broker/nats; broker/embedded runs a broker in process.
+// broker/nats or broker/mqtt; broker/embedded runs a broker in process.
 package broker
 
 import (
@@ -21,7 +21,8 @@ type Conn interface {
 	Publish(ctx context.Context, m Message) error
 	// Subscribe returns once the broker has the subscription, waiting for the
 	// broker if it is away. The handler gets one message at a time, in order;
-	// messages on different subscriptions may overtake each other.
+	// messages on different subscriptions may overtake each other. Success does
+	// not mean permission: Mosquitto grants what it then never delivers.
 	Subscribe(ctx context.Context, s Subscription) (unsubscribe func(), err error)
 	// Watch reports events to f, which must not block, until stop is called.
 	Watch(f func(Event)) (stop func())

@@ -56,7 +56,12 @@ func (m Message) Check(limit int) error {
 
 // IsPropertyValue reports whether every broker carries v unchanged.
 func IsPropertyValue(v string) bool {
-	return utf8.ValidString(v) && !strings.ContainsFunc(v, unicode.IsControl) && strings.TrimSpace(v) == v
+	return utf8.ValidString(v) && !strings.ContainsFunc(v, isUnfit) && strings.TrimSpace(v) == v
+}
+
+// isUnfit includes noncharacters such as U+FFFF, over which Mosquitto ends the connection.
+func isUnfit(c rune) bool {
+	return unicode.IsControl(c) || c > unicode.MaxLatin1 && unicode.Is(unicode.Noncharacter_Code_Point, c)
 }
 
 // TooLargeError reports a message past the limit. It was not sent, and the

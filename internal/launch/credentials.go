@@ -14,6 +14,7 @@ import (
 
 	"github.com/trustmesh/trustmesh/acl"
 	"github.com/trustmesh/trustmesh/broker"
+	"github.com/trustmesh/trustmesh/broker/mqtt"
 	"github.com/trustmesh/trustmesh/broker/nats"
 	"github.com/trustmesh/trustmesh/internal/meshfile"
 	"github.com/trustmesh/trustmesh/internal/statefile"
@@ -72,22 +73,29 @@ func Dial(ctx context.Context, f *meshfile.File, c meshfile.Component, log *zap.
 	if err := checkLogin(f.Broker, l); err != nil {
 		return nil, ConfigError{err}
 	}
-	cfg := nats.Config{
-		URL: f.Broker.DialURL(), CAFile: f.Broker.CAFile, User: c.ID, Password: l.Password, Logger: log,
-		NKeyFile: l.NKeyFile, CredentialsFile: l.CredentialsFile, CertFile: l.CertFile, KeyFile: l.KeyFile,
-	}
 	if l == (meshfile.Login{}) {
 		var err error
-		if cfg.Password, err = Password(f, c); err != nil {
+		if l.Password, err = Password(f, c); err != nil {
 			return nil, err
 		}
 	}
-	return nats.Dial(ctx, cfg)
+	if f.Broker.MQTT {
+		return mqtt.Dial(ctx, mqtt.Config{
+			URL: f.Broker.DialURL(), CAFile: f.Broker.CAFile, User: c.ID, Password: l.Password, Logger: log,
+			CertFile: l.CertFile, KeyFile: l.KeyFile,
+		})
+	}
+	return nats.Dial(ctx, nats.Config{
+		URL: f.Broker.DialURL(), CAFile: f.Broker.CAFile, User: c.ID, Password: l.Password, Logger: log,
+		NKeyFile: l.NKeyFile, CredentialsFile: l.CredentialsFile, CertFile: l.CertFile, KeyFile: l.KeyFile,
+	})
 }
 
 // checkLogin finds what the broker would only refuse, without saying why.
 func checkLogin(b meshfile.Broker, l meshfile.Login) error {
 	switch {
+	case b.MQTT && l.NKeyFile+l.CredentialsFile != "":
+		return errors.New("NKeys and credentials files are for NATS: on MQTT, log in with a password or a client certificate")
 	case l.NKey != "" && l.NKeyFile == "":
 		return errors.New("only its public NKey is known: name the seed's file in nkey_file or TRUSTMESH_BROKER_NKEY_FILE")
 	case b.ClientCAFile != "" && l.CertFile == "":

@@ -69,7 +69,7 @@ func TestPackagesImportOnlyFromEarlierRows(t *testing.T) {
 }
 
 func TestAnAgentLinksNoServerOrDatabase(t *testing.T) {
-	for pkg, deps := range dependencies(t, module+"agent", module+"broker/nats") {
+	for pkg, deps := range dependencies(t, module+"agent", module+"broker/nats", module+"broker/mqtt") {
 		for _, dep := range deps {
 			for _, heavy := range []string{"nats-server", "libp2p", "sqlite", "pgx", "database/sql"} {
 				if strings.Contains(dep, heavy) && dep != "database/sql/driver" {
