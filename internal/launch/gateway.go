@@ -50,14 +50,16 @@ func (p *part) startGateway(ctx context.Context) error {
 	}
 	p.onStop(p.gateway.Close)
 	serving := routines.NewGroup(ctx)
-	serving.Go(func(ctx context.Context) {
-		if err := p.gateway.Serve(ctx, listener); err != nil {
-			select {
-			case p.mesh.failed <- fmt.Errorf("%s: %w", p.ID, err):
-			default:
+	p.open = func() {
+		serving.Go(func(ctx context.Context) {
+			if err := p.gateway.Serve(ctx, listener); err != nil {
+				select {
+				case p.mesh.failed <- fmt.Errorf("%s: %w", p.ID, err):
+				default:
+				}
 			}
-		}
-	})
+		})
+	}
 	p.onStop(serving.Stop)
 	return nil
 }

@@ -20,12 +20,10 @@ import (
 	"github.com/trustmesh/trustmesh/trustcard"
 )
 
-const parallelStarts = 16
+const parallelLogins = 16
 
-// startOrder puts the revocation list first and gateways last,
-// so that no task arrives before it can be
-// served. Components stop in the reverse order.
-var startOrder = []trustcard.Type{trustcard.IAM, trustcard.Agent, trustcard.Gateway}
+// stopOrder lets each component drain while those that it needs still run.
+var stopOrder = []trustcard.Type{trustcard.Gateway, trustcard.Agent, trustcard.IAM}
 
 // Options are what a program can add to a mesh file.
 type Options struct {
@@ -105,28 +103,38 @@ func (m *Mesh) startBroker(ctx context.Context) error {
 	return nil
 }
 
+// start has everyone join at once, so that one revocation list serves them all.
+// Gateways open last, so that no task arrives before it can be served.
 func (m *Mesh) start(ctx context.Context, components []meshfile.Component) error {
-	for _, typ := range startOrder {
-		group, ctx := errgroup.WithContext(ctx)
-		group.SetLimit(parallelStarts)
-		for _, c := range components {
-			if c.Type != typ {
-				continue
-			}
-			p := &part{mesh: m, Component: c, log: m.options.Logger.Named(c.ID)}
-			m.parts = append(m.parts, p)
-			group.Go(func() error {
-				if err := p.start(ctx); err != nil {
-					return fmt.Errorf("%s: %w", c.ID, err)
-				}
-				return nil
-			})
-		}
-		if err := group.Wait(); err != nil {
-			return err
+	for _, c := range components {
+		m.parts = append(m.parts, &part{mesh: m, Component: c, log: m.options.Logger.Named(c.ID)})
+	}
+	if err := m.each(ctx, parallelLogins, (*part).connect); err != nil {
+		return err
+	}
+	if err := m.each(ctx, len(m.parts), (*part).start); err != nil {
+		return err
+	}
+	for _, p := range m.parts {
+		if p.open != nil {
+			p.open()
 		}
 	}
 	return nil
+}
+
+func (m *Mesh) each(ctx context.Context, atOnce int, step func(*part, context.Context) error) error {
+	group, ctx := errgroup.WithContext(ctx)
+	group.SetLimit(atOnce)
+	for _, p := range m.parts {
+		group.Go(func() error {
+			if err := step(p, ctx); err != nil {
+				return fmt.Errorf("%s: %w", p.ID, err)
+			}
+			return nil
+		})
+	}
+	return group.Wait()
 }
 
 // GatewayURLs returns where each running gateway can be reached, in the file's order.
@@ -176,7 +184,7 @@ func (m *Mesh) Reload(f *meshfile.File) error {
 func (m *Mesh) Stop() {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	for _, typ := range slices.Backward(startOrder) {
+	for _, typ := range stopOrder {
 		var stopping sync.WaitGroup
 		for _, p := range m.parts {
 			if p.Type == typ {

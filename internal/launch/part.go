@@ -22,6 +22,8 @@ type part struct {
 	conn broker.Conn
 	keys *trustcard.KeyRing
 	undo []func()
+	// open, if set, lets clients in.
+	open func()
 
 	gateway *gateway.Gateway
 	url     string
@@ -35,7 +37,7 @@ func (p *part) stop() {
 	}
 }
 
-func (p *part) start(ctx context.Context) (err error) {
+func (p *part) connect(ctx context.Context) (err error) {
 	if p.keys, err = KeyRing(p.mesh.File, p.Component); err != nil {
 		return err
 	}
@@ -47,6 +49,10 @@ func (p *part) start(ctx context.Context) (err error) {
 			p.log.Warn("the last messages may not have reached the broker", zap.Error(err))
 		}
 	})
+	return nil
+}
+
+func (p *part) start(ctx context.Context) error {
 	switch p.Type {
 	case trustcard.Gateway:
 		return p.startGateway(ctx)
