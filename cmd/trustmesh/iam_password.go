@@ -66,7 +66,7 @@ func (p *passwordSource) readNew(ctx context.Context) (string, error) {
 }
 
 func promptForSecret(ctx context.Context, label string) (string, error) {
-	stdin := int(os.Stdin.Fd()) //nolint:gosec // A descriptor is small.
+	stdin := int(os.Stdin.Fd())
 	state, err := term.GetState(stdin)
 	if err != nil {
 		return "", usagef("there is no terminal to ask for a password: use --password-stdin")

@@ -2,6 +2,7 @@ package local
 
 import (
 	"context"
+	"encoding/base64"
 	"errors"
 	"fmt"
 	"path/filepath"
@@ -10,9 +11,24 @@ import (
 	"testing"
 	"time"
 
+	"golang.org/x/crypto/argon2"
+
 	"github.com/trustmesh/trustmesh/iam"
 	"github.com/trustmesh/trustmesh/internal/brokertest"
 )
+
+// HashCheaply spares the processors in tests that log in often.
+func (r *Regime) HashCheaply() { r.hasher.kib = 8 }
+
+func TestAStoredHashCostsWhatItSays(t *testing.T) {
+	stored := brokertest.Must(openStill(t).hasher.hashNew(t.Context(), "correct horse"))
+	encodedSalt, _, _ := strings.Cut(strings.TrimPrefix(stored, hashHeader), "$")
+	salt := brokertest.Must(base64.RawStdEncoding.DecodeString(encodedSalt))
+	sum := base64.RawStdEncoding.EncodeToString(argon2.IDKey([]byte("correct horse"), salt, 2, 19456, 1, 32))
+	if want := "$argon2id$v=19$m=19456,t=2,p=1$" + encodedSalt + "$" + sum; stored != want || len(salt) != 16 {
+		t.Errorf("got %s, want %s", stored, want)
+	}
+}
 
 func openStill(t *testing.T) *Regime {
 	t.Parallel()

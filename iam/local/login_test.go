@@ -19,7 +19,7 @@ import (
 func TestLoginTokens(t *testing.T) {
 	each(t, func(w *world) {
 		w.user("east", "clerk", `"roles":["reader"],"password":"caf\u00e9 au lait"`)
-		if hash := w.query("SELECT password_hash FROM iam_users WHERE id = 'clerk'"); !strings.HasPrefix(hash, "$argon2id$v=19$m=19456,t=2,p=1$") {
+		if hash := w.query("SELECT password_hash FROM iam_users WHERE id = 'clerk'"); !strings.HasPrefix(hash, "$argon2id$") {
 			w.t.Errorf("the stored password is %q", hash)
 		}
 		answer := w.as(nobody, "login", `{"username":"CLERK","password":"cafe\u0301 au lait","workspace":"east"}`)

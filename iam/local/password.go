@@ -23,11 +23,14 @@ const saltBytes, hashBytes = 16, 32
 var hashHeader = fmt.Sprintf("$argon2id$v=%d$m=%d,t=%d,p=1$", argon2.Version, argonKiB, argonPasses)
 
 // hasher bounds the memory and the processors that passwords can take.
-type hasher struct{ admitted, running chan struct{} }
+type hasher struct {
+	admitted, running chan struct{}
+	kib               uint32
+}
 
 func newHasher() *hasher {
 	workers := min(maxHashing, max(1, runtime.GOMAXPROCS(0)/2))
-	return &hasher{make(chan struct{}, workers+maxHashQueue), make(chan struct{}, workers)}
+	return &hasher{make(chan struct{}, workers+maxHashQueue), make(chan struct{}, workers), argonKiB}
 }
 
 func (h *hasher) hash(ctx context.Context, password string, salt []byte) (string, error) {
@@ -44,7 +47,7 @@ func (h *hasher) hash(ctx context.Context, password string, salt []byte) (string
 		return "", ctx.Err()
 	}
 	// Keyboards differ in how they compose an accented letter.
-	sum := argon2.IDKey([]byte(norm.NFC.String(password)), salt, argonPasses, argonKiB, 1, hashBytes)
+	sum := argon2.IDKey([]byte(norm.NFC.String(password)), salt, argonPasses, h.kib, 1, hashBytes)
 	return hashHeader + base64.RawStdEncoding.EncodeToString(salt) + "$" + base64.RawStdEncoding.EncodeToString(sum), nil
 }
 

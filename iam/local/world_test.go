@@ -57,7 +57,7 @@ func each(t *testing.T, test func(w *world)) {
 	pgtest.Each(t, func(t *testing.T, location string) { test(newWorld(t, location)) })
 }
 
-// onSQLite is for tests that hash many passwords, and in which the database plays no part.
+// onSQLite is for tests in which the database plays no part.
 func onSQLite(t *testing.T) *world {
 	t.Parallel()
 	return newWorld(t, filepath.Join(t.TempDir(), "iam.db"))
@@ -81,6 +81,7 @@ func (w *world) open(cfg local.Config) *local.Regime {
 		w.t.Fatal(err)
 	}
 	w.t.Cleanup(func() { _ = r.Close() })
+	r.HashCheaply()
 	return r
 }
 
