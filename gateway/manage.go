@@ -185,9 +185,6 @@ func (g *Gateway) recordOutcome(ctx context.Context, in *invocation, err error) 
 	if event.Detail = in.management.detail; in.op.effect == revokes {
 		event.Kind = audit.Revocation
 	}
-	if in.key == opLogout {
-		event.Target = in.who.TokenID
-	}
 	if p, failed := errors.AsType[*problem](err); failed {
 		event.Outcome, event.Detail = audit.Failed, cmp.Or(p.Type, p.Message) // A message may quote the request.
 	}

@@ -16,6 +16,8 @@ type route struct {
 	// One of these serves the operations. A socket authenticates each frame.
 	guarded func(http.ResponseWriter, *http.Request, *iamcache.Caller)
 	socket  http.HandlerFunc
+	// first, if set, adds headers before a guarded route's caller is known.
+	first http.HandlerFunc
 }
 
 func (g *Gateway) routes() []route {
@@ -48,7 +50,7 @@ func (g *Gateway) routes() []route {
 		plain("POST /api/v1/tasks", services[tasksService]),
 		plain("POST /api/v1/iam", services[iamService]),
 		plain("POST /api/v1/auth/change-password", only(opChangePassword)),
-		{pattern: "POST /api/v1/auth/logout", operations: []operationKey{opLogout}, guarded: g.serveLogout},
+		{pattern: "POST /api/v1/auth/logout", operations: []operationKey{opLogout}, first: g.clearingCookies, guarded: g.servePlain(only(opLogout))},
 		{pattern: "GET /api/v1/platform/cards", operations: []operationKey{opCardsList}, guarded: g.serveDocument(opCardsList)},
 		{pattern: "GET /api/v1/platform/revocations", operations: []operationKey{opRevocationsList}, guarded: g.serveDocument(opRevocationsList)},
 		plain("POST /api/v1/platform/revocations", service{[]operationKey{opRevoke, opLift}, parseRevocation}),
@@ -69,7 +71,7 @@ func (g *Gateway) mount(routes []route) (http.Handler, error) {
 		case r.socket != nil:
 			mux.Handle(r.pattern, r.socket)
 		default:
-			mux.Handle(r.pattern, g.guard(r.guarded))
+			mux.Handle(r.pattern, g.guard(r))
 		}
 	}
 	if g.cfg.Development {
@@ -78,15 +80,17 @@ func (g *Gateway) mount(routes []route) (http.Handler, error) {
 	return g.withCORS(mux), nil
 }
 
-func (g *Gateway) guard(next func(http.ResponseWriter, *http.Request, *iamcache.Caller)) http.HandlerFunc {
+func (g *Gateway) guard(to route) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
-		w.Header().Set("Cache-Control", "no-store")
+		if w.Header().Set("Cache-Control", "no-store"); to.first != nil {
+			to.first(w, r)
+		}
 		who, err := g.admit(r)
 		if err != nil {
 			writeProblem(w, g.explain(err))
 			return
 		}
-		next(w, r, who)
+		to.guarded(w, r, who)
 	}
 }
 

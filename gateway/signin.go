@@ -10,7 +10,6 @@ import (
 	"github.com/trustmesh/trustmesh/identity"
 	"github.com/trustmesh/trustmesh/internal/a2ahttp"
 	"github.com/trustmesh/trustmesh/internal/audit"
-	"github.com/trustmesh/trustmesh/internal/iamcache"
 	"github.com/trustmesh/trustmesh/internal/strictjson"
 )
 
@@ -33,25 +32,36 @@ func (g *Gateway) signOn(serve func(SignOn, http.ResponseWriter, *http.Request))
 	}
 }
 
-// RecordSignIn puts a step of single sign-on in the audit trail. failure is nil
-// if it succeeded, and then an error means that the sign-in must not go on.
-func (g *Gateway) RecordSignIn(r *http.Request, operation string, user identity.Claims, failure error) error {
-	event := g.placed(r.Context(), audit.Event{Kind: audit.SignIn, Operation: operation, Outcome: audit.Done, User: user.Subject, IdP: user.IdP, Source: "sso"})
-	if failure == nil {
+// SignInEvent is a step of single sign-on. It may gain fields.
+type SignInEvent struct {
+	Operation string
+	// User and TokenID are set as far as they are known.
+	User    identity.Claims
+	TokenID string
+	// Err is why it failed, or nil.
+	Err error
+}
+
+// RecordSignIn puts a step in the audit trail. After an error, the sign-in must not go on.
+func (g *Gateway) RecordSignIn(r *http.Request, step SignInEvent) error {
+	event := g.placed(r.Context(), audit.Event{
+		Kind: audit.SignIn, Operation: step.Operation, Outcome: audit.Done, User: step.User.Subject, IdP: step.User.IdP, Source: "sso", TokenID: step.TokenID,
+	})
+	if step.Err == nil {
 		return g.trail.Record(event)
 	}
-	if event.Outcome, event.Detail = audit.Denied, failure.Error(); g.strangers.Allow() {
+	if event.Outcome, event.Detail = audit.Denied, step.Err.Error(); g.strangers.Allow() {
 		g.trail.Note(event)
 	}
 	return nil
 }
 
-// serveLogout has the browser forget its sign-in even if revoking it fails.
-func (g *Gateway) serveLogout(w http.ResponseWriter, r *http.Request, who *iamcache.Caller) {
-	if g.cfg.SignOn != nil {
+// clearingCookies has one of our own pages forget its sign-in whatever else
+// happens: a lapsed access token must not leave the refresh cookie behind.
+func (g *Gateway) clearingCookies(w http.ResponseWriter, r *http.Request) {
+	if g.cfg.SignOn != nil && g.originAllowed(r) {
 		g.cfg.SignOn.ClearCookies(w, r)
 	}
-	g.servePlain(only(opLogout))(w, r, who)
 }
 
 // serveAnonymous passes on login or bootstrap, which bring their own proof.

@@ -41,6 +41,6 @@ func (e *enforcer) placed(ctx context.Context, event audit.Event) audit.Event {
 
 // by says whose an event is.
 func by(who *iamcache.Caller, event audit.Event) audit.Event {
-	event.User, event.IdP, event.Principal, event.Source = who.Claims.Subject, who.Claims.IdP, who.PrincipalID, who.Source
+	event.User, event.IdP, event.Principal, event.Source, event.TokenID = who.Claims.Subject, who.Claims.IdP, who.PrincipalID, who.Source, who.TokenID
 	return event
 }

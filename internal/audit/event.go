@@ -50,6 +50,8 @@ type Event struct {
 	IdP       string `json:"idp,omitzero"` //nolint:revive // Identity provider is spelled IdP.
 	Principal string `json:"principal,omitzero"`
 	Source    string `json:"source,omitzero"`
+	// TokenID is the name by which the credential can be revoked.
+	TokenID string `json:"token_id,omitzero"`
 
 	Capabilities []string `json:"capabilities,omitempty"`
 	Workspace    string   `json:"workspace,omitzero"`
@@ -65,7 +67,7 @@ func clip(text string) string { return printable.Clip(text, maxFieldBytes) }
 
 // bounded keeps what a client chose from filling the disk.
 func (e Event) bounded() Event {
-	for _, field := range []*string{&e.TaskID, &e.User, &e.IdP, &e.Principal, &e.Source, &e.Workspace, &e.Agent, &e.Target, &e.Detail} {
+	for _, field := range []*string{&e.TaskID, &e.User, &e.IdP, &e.Principal, &e.Source, &e.TokenID, &e.Workspace, &e.Agent, &e.Target, &e.Detail} {
 		*field = clip(*field)
 	}
 	return e

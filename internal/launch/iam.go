@@ -78,7 +78,7 @@ func (p *part) combineRegimes(ctx context.Context, member *identity.Member, cfg 
 	later := &struct{ iam.Regime }{}
 	signIn.Authoriser = later
 	signIn.Audit = func(_ context.Context, e sso.Event) error {
-		return p.gateway.RecordSignIn(e.Request, e.Operation, e.User, e.Err)
+		return p.gateway.RecordSignIn(e.Request, gateway.SignInEvent{Operation: e.Operation, User: e.User, TokenID: e.TokenID, Err: e.Err})
 	}
 	signOn, err := sso.New(ctx, member, signIn)
 	if errors.Is(err, sso.ErrConfig) {

@@ -10,7 +10,7 @@ import (
 	"github.com/trustmesh/trustmesh/registry"
 )
 
-var errRevoked = errors.New("the task or its user has been revoked")
+var errRevoked = errors.New("the task, its user or its agent has been revoked")
 
 // revoked judges a turn by when it began, not by a token signed for it since.
 func (r *Runner) revoked(id string, turn taskstore.Turn) bool {
@@ -33,7 +33,7 @@ func (r *Runner) whenRevoked(id string, turn taskstore.Turn, stop context.Cancel
 // refuse a message for it; one that follows no list has to be told.
 func (r *Runner) endRevoked(record *taskstore.Record) {
 	record.Turn.Cancel = true
-	if r.fail(record, string(identity.Revoked), errRevoked.Error()); r.cfg.Calls.Unsigned(record.Agent) {
+	if r.fail(record, string(identity.Revoked), errRevoked.Error()); r.cfg.Calls.Unsigned(record.Agent) && r.revoked(record.ID, record.Turn) {
 		r.tellToStop(*record, record.Turn.User)
 	}
 }

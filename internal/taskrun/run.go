@@ -124,6 +124,9 @@ func (t *run) follow(ctx context.Context) {
 
 	failure, failed := errors.AsType[*caller.Failure](err)
 	switch {
+	case errors.Is(err, errRevoked), failed && failure.Reason == string(identity.Revoked) && (failure.Refusal == nil || r.revoked(t.id, t.record.Turn)):
+		r.endRevoked(&t.record)
+		err = t.persist(ctx)
 	case failed && t.before != nil && failure.Refusal != nil && failure.Refusal.Code != a2a.CodeTaskNotFound && !t.record.Turn.Cancel:
 		// The agent did not take the message, so the task still waits for one.
 		t.before.Revision = t.record.Revision
@@ -138,9 +141,6 @@ func (t *run) follow(ctx context.Context) {
 		if err = t.persist(ctx); err == nil && t.joined { // A subscription that fails leaves its task running.
 			r.tellToStop(t.record, t.record.Turn.User)
 		}
-	case errors.Is(err, errRevoked):
-		r.endRevoked(&t.record)
-		err = t.persist(ctx)
 	case err == nil:
 		r.settle(&t.record, result)
 		err = t.persist(ctx)
