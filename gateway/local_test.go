@@ -75,6 +75,13 @@ func TestManagementGoesThroughTheOperationTable(t *testing.T) {
 	w.expect(iamPath, key, `{"operation":"list-users"}`, 200)
 }
 
+func TestWhatEarnsRightsNeedsUsersAdmin(t *testing.T) {
+	w := start(t, "")
+	for user, status := range map[string]int{`{"name":"A"}`: 501, `{"roles":[]}`: 403, `{"email":"a@example.org"}`: 403, `{"own_workspace_only":false}`: 403} {
+		w.expect(iamPath, owner, `{"operation":"update-user","user_id":"a","user":`+user+`}`, status)
+	}
+}
+
 func TestARegimeWithoutManagementGives501(t *testing.T) {
 	w := start(t, "")
 	w.expect(iamPath, overseer, `{"operation":"list-users"}`, 501, "not-supported")

@@ -44,6 +44,7 @@ type authorisedFields struct {
 	KeyID     string `json:"key_id"`
 	User      struct {
 		Username         string    `json:"username"`
+		Email            string    `json:"email"`
 		Roles            *[]string `json:"roles"`
 		OwnWorkspaceOnly *bool     `json:"own_workspace_only"`
 	} `json:"user"`
@@ -115,6 +116,8 @@ func parseManagement(c call, choose func(authorisedFields) operationKey) (*invoc
 	if only := f.User.OwnWorkspaceOnly; only != nil && operations[in.key].capability == iam.CapUsersWrite {
 		m.setsRights, m.parameters["own_workspace_only"] = true, strconv.FormatBool(*only)
 	}
+	// An email can earn roles, from a role file or a policy.
+	m.setsRights = m.setsRights || f.User.Email != "" && operations[in.key].capability == iam.CapUsersWrite
 	if f.Kind == registry.RevokedTask {
 		m.task = f.Name
 	}

@@ -73,7 +73,7 @@ func managed(capability iam.Capability, effect effect) operation {
 
 // operations is the one table. Nothing that needs a credential runs except
 // through [Gateway.invoke] and a row here. keys:admin falls back on keys:self,
-// for the caller's own keys; setting roles needs users:admin as well.
+// for the caller's own keys; setting roles or an email needs users:admin as well.
 var operations = map[operationKey]operation{
 	opA2ASend:      {iam.CapAgent, flowLevel, acts, (*Gateway).send},
 	opA2ACancel:    {iam.CapAgent, flowLevel, acts, (*Gateway).cancelTask},

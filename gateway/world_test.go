@@ -59,7 +59,7 @@ func (r *regime) Authenticate(_ context.Context, credential string) (iam.Identit
 }
 
 func (*regime) Authorise(_ context.Context, who iam.Identity, check iam.Check) (iam.Decision, error) {
-	ordinary := who.Handle != powerless && check.Capability != iam.CapTasksAll && check.Resource.Workspace == "default"
+	ordinary := who.Handle != powerless && check.Capability != iam.CapTasksAll && (check.Resource.Workspace == "default" || check.Capability == iam.CapUsersWrite)
 	return iam.Decision{Allow: ordinary || who.Handle == overseer}, nil
 }
 
