@@ -27,8 +27,8 @@ type Mesh struct {
 // Member is one component.
 type Member struct {
 	Component trustcard.Component
-	// Calls holds the ids of the agents that an agent may call. A gateway may
-	// call every agent.
+	// Calls holds the ids of the agents and hubs that an agent may call, or of a
+	// node's hub. A gateway may call every agent.
 	Calls []string
 }
 
@@ -80,8 +80,8 @@ func (m Mesh) index() (index, error) {
 		if c.Type() == trustcard.IAM {
 			x.services = append(x.services, c)
 		}
-		if len(member.Calls) > 0 && c.Type() != trustcard.Agent {
-			return x, fmt.Errorf("%s lists calls, which only an agent may", c)
+		if len(member.Calls) > 0 && c.Type() != trustcard.Agent && c.Type() != trustcard.Node {
+			return x, fmt.Errorf("%s lists calls, which only an agent or a node may", c)
 		}
 		for _, callee := range member.Calls {
 			x.callers[callee] = append(x.callers[callee], c)
@@ -107,6 +107,16 @@ func (x index) grant(member Member) (Grant, error) {
 	case trustcard.IAM:
 		g.Publish = append(g.Publish, ns.ServiceResponsesFrom(self), ns.Revocations(self).Filter())
 		g.Subscribe = append(g.Subscribe, ns.ServiceRequests(self))
+	case trustcard.Hub:
+		g.Publish = append(g.Publish, ns.ServiceResponsesFrom(self))
+		g.Subscribe = append(g.Subscribe, ns.ServiceRequests(self))
+	case trustcard.Node:
+		for _, id := range member.Calls {
+			if x.byID[id].Type() != trustcard.Hub {
+				return g, fmt.Errorf("%s calls %.70q, which is no hub of this mesh", self, id)
+			}
+			g = x.withHub(g, x.byID[id])
+		}
 	case trustcard.Agent:
 		return x.agentGrant(member, g)
 	default:
@@ -129,11 +139,19 @@ func (x index) agentGrant(member Member, g Grant) (Grant, error) {
 			g.Publish = append(g.Publish, ns.AllRequests()...)
 		case callee.Type() == trustcard.Agent:
 			g.Publish = append(g.Publish, ns.Requests(callee)...)
+		case callee.Type() == trustcard.Hub:
+			g = x.withHub(g, callee)
 		default:
-			return g, fmt.Errorf("%s calls %.70q, which is no agent of this mesh", self, id)
+			return g, fmt.Errorf("%s calls %.70q, which is no agent or hub of this mesh", self, id)
 		}
 	}
 	return g, nil
+}
+
+func (x index) withHub(g Grant, hub trustcard.Component) Grant {
+	g.Publish = append(g.Publish, x.ns.ServiceRequest(hub, g.Component).Filter())
+	g.Subscribe = append(g.Subscribe, x.ns.ServiceResponsesTo(g.Component))
+	return g
 }
 
 func sorted(filters []broker.Filter) []broker.Filter {

@@ -61,7 +61,11 @@ func TestGrantsAreExactlyTheTable(t *testing.T) {
 		"billing": {agentPublishes + replies("agent", "planner"), agentReads("billing")},
 		"router":  {agentPublishes + requests("*"), agentReads("router")},
 	}
-	all := grants(members())
+	table["hub"] = struct{ publish, subscribe string }{"service/response/*/hub/>", "service/request/hub/*"}
+	table["tools"] = struct{ publish, subscribe string }{"service/request/hub/tools", "service/response/tools/*/>"}
+	table["analyst"] = struct{ publish, subscribe string }{agentPublishes + "service/request/hub/analyst", agentReads("analyst") + "service/response/analyst/*/>"}
+	all := grants(append(members(),
+		brokertest.Member(trustcard.Hub, "hub"), brokertest.Member(trustcard.Node, "tools", "hub"), brokertest.Member(trustcard.Agent, "analyst", "hub")))
 	if len(all) != len(table) {
 		t.Fatalf("got %d grants", len(all))
 	}
@@ -91,9 +95,10 @@ func TestAddingAGatewayChangesNoOtherGrant(t *testing.T) {
 func TestBadMeshes(t *testing.T) {
 	for reason, extra := range map[string]acl.Member{
 		"would share a broker login":       brokertest.Member(trustcard.Gateway, "billing"),
-		"which only an agent may":          brokertest.Member(trustcard.Gateway, "x", "billing"),
+		"only an agent or a node may":      brokertest.Member(trustcard.Gateway, "x", "billing"),
 		`calls "nobody", which is no`:      brokertest.Member(trustcard.Agent, "x", "nobody"),
 		`calls "gw.eu", which is no agent`: brokertest.Member(trustcard.Agent, "x", "gw.eu"),
+		`calls "billing", which is no hub`: brokertest.Member(trustcard.Node, "x", "billing"),
 		"no grants for the type robot":     brokertest.Member("robot", "x"),
 		"the limit is 250":                 brokertest.Member(trustcard.Type(strings.Repeat("t", 64)), strings.Repeat("x", 64)),
 		"a component are needed":           {},

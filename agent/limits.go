@@ -3,6 +3,8 @@ package agent
 import "time"
 
 const (
+	maxHubs = 64
+
 	defaultMaxConcurrent = 256
 	defaultDrainTimeout  = 10 * time.Second
 	// How long Close waits for handlers once their contexts have ended.

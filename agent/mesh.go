@@ -76,6 +76,7 @@ type Mesh struct {
 	member    *identity.Member
 	calls     *caller.Client
 	directory *discovery.Directory
+	hubs      hubClients
 
 	// announcing guards card, and keeps an older one from going out after a newer.
 	announcing sync.Mutex
@@ -187,6 +188,7 @@ func (m *Mesh) Close() {
 		m.server.stop()
 	}
 	m.calls.Close()
+	m.hubs.close()
 	m.directory.Close()
 	m.member.Close()
 }

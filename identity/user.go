@@ -110,6 +110,35 @@ func (r *Request) Replies() ReplyPath { return r.replies }
 // is the zero time when trust is off.
 func (r *Request) Expires() time.Time { return r.expires }
 
+// Link is the user's token or a hop.
+type Link struct {
+	// Signer is the id of the gateway or agent, and Key its key's thumbprint.
+	Signer, Key string
+	// Task is the task that the link starts, and ID its jti.
+	Task, ID string
+	IssuedAt time.Time
+	// Expires is the token's exp, without skew. A hop has the zero time.
+	Expires time.Time
+	// Narrows is set on a hop that lists scopes.
+	Narrows bool
+}
+
+// Links returns the token and then the hops, for whoever issues a credential
+// that must end when one of them is revoked. With trust off there are none.
+func (r *Request) Links() []Link {
+	links := make([]Link, len(r.links))
+	for i := range r.links {
+		c := &r.links[i].Claims
+		links[i] = Link{Signer: c.Issuer, Key: r.signedWith[i], Task: *c.TaskID, ID: c.ID, IssuedAt: c.IssuedAt.time()}
+		if i == 0 {
+			links[i].Expires = c.Expires.time()
+		} else {
+			links[i].Narrows = c.Scopes != nil
+		}
+	}
+	return links
+}
+
 // NewSubTask returns the id under which to delegate: a new one, except that a
 // base-form token is good only under its own.
 func (r *Request) NewSubTask() trustcard.TaskID {

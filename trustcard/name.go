@@ -21,6 +21,8 @@ const (
 	Gateway Type = "gateway"
 	Agent   Type = "agent"
 	IAM     Type = "iam"
+	Hub     Type = "hub"
+	Node    Type = "node"
 )
 
 // Component is a valid type and id. It is comparable.

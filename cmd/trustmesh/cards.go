@@ -87,7 +87,7 @@ func (a *app) collectCards(ctx context.Context, file *meshfile.File, as string) 
 }
 
 func askForCards(ctx context.Context, conn broker.Conn, ns trustcard.Namespace) error {
-	for _, typ := range []trustcard.Type{trustcard.Gateway, trustcard.IAM, trustcard.Agent} {
+	for _, typ := range []trustcard.Type{trustcard.Gateway, trustcard.IAM, trustcard.Agent, trustcard.Hub, trustcard.Node} {
 		if err := conn.Publish(ctx, broker.Message{Topic: ns.SyncAll(typ)}); err != nil {
 			return err
 		}

@@ -17,7 +17,7 @@ import (
 	"github.com/trustmesh/trustmesh/trustcard"
 )
 
-// Client calls one service as a gateway.
+// Client calls one service.
 type Client struct {
 	member      *identity.Member
 	service     trustcard.Component
@@ -43,6 +43,16 @@ func (c *Client) Close() { c.unsubscribe() }
 // Call returns the service's result, or its [*Error], within a bounded time. A
 // repeatable call is sent again until it is answered; any other is sent once.
 func (c *Client) Call(ctx context.Context, method string, params json.RawMessage, repeatable bool) (json.RawMessage, error) {
+	return c.call(ctx, method, func() (json.RawMessage, error) { return params, nil }, repeatable)
+}
+
+// CallAfresh is a repeatable call whose parameters are good only once, and so
+// are made for each sending.
+func (c *Client) CallAfresh(ctx context.Context, method string, params func() (json.RawMessage, error)) (json.RawMessage, error) {
+	return c.call(ctx, method, params, true)
+}
+
+func (c *Client) call(ctx context.Context, method string, newParams func() (json.RawMessage, error), repeatable bool) (json.RawMessage, error) {
 	ctx, cancel := context.WithTimeout(ctx, callTimeout)
 	defer cancel()
 	answers := make(chan response, 1)
@@ -56,8 +66,12 @@ func (c *Client) Call(ctx context.Context, method string, params json.RawMessage
 	}()
 	for sent, pause := false, repeatAfter; ; pause *= 2 {
 		if !sent || repeatable {
+			params, err := newParams()
+			if err != nil {
+				return nil, err
+			}
 			ids = append(ids, rand.Text())
-			err := c.send(ctx, ids[len(ids)-1], method, params, answers)
+			err = c.send(ctx, ids[len(ids)-1], method, params, answers)
 			if sent = err == nil; !sent && !errors.Is(err, broker.ErrDisconnected) {
 				return nil, fmt.Errorf("call %s: %w", c.service, err)
 			}
@@ -77,9 +91,11 @@ func (c *Client) Call(ctx context.Context, method string, params json.RawMessage
 
 func (c *Client) send(ctx context.Context, id, method string, params json.RawMessage, answers chan<- response) error {
 	self := c.member.Component()
-	m, err := seal(c.member, purposeRequest, c.member.Namespace().ServiceRequest(c.service, self), request{
-		ID: id, From: self.ID(), Instance: c.member.Instance().String(), To: c.service.ID(), Method: method, Params: params,
-	})
+	call := request{ID: id, From: self.ID(), Instance: c.member.Instance().String(), To: c.service.ID(), Method: method, Params: params}
+	if self.Type() != trustcard.Gateway {
+		call.FromType = self.Type()
+	}
+	m, err := seal(c.member, purposeRequest, c.member.Namespace().ServiceRequest(c.service, self), call)
 	if err != nil {
 		return err
 	}
@@ -92,7 +108,7 @@ func (c *Client) send(ctx context.Context, id, method string, params json.RawMes
 func (c *Client) hear(m broker.Message) {
 	var answer response
 	c.member.Registry().Resolve(m.Size(), func() error {
-		if _, err := checkSeal(c.member, purposeResponse, c.service, m); err != nil {
+		if _, _, err := checkSeal(c.member, purposeResponse, c.service, m); err != nil {
 			return err
 		}
 		return strictjson.Unmarshal(m.Body, &answer)

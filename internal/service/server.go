@@ -6,6 +6,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"slices"
 
 	"go.uber.org/zap"
 
@@ -20,17 +21,37 @@ import (
 // Handler answers one call from a gateway.
 type Handler func(ctx context.Context, method string, params json.RawMessage) (json.RawMessage, *Error)
 
+// Call is a call whose signature holds.
+type Call struct {
+	From trustcard.Component
+	// Key is the thumbprint of the key that signed, or "" with trust off.
+	Key    string
+	Method string
+	Params json.RawMessage
+
+	id      string
+	replyTo broker.Topic
+}
+
 type server struct {
 	member  *identity.Member
-	handler Handler
+	callers []trustcard.Type
+	handler func(context.Context, Call) (json.RawMessage, *Error)
 	group   *routines.Group
 	slots   chan struct{}
 	seen    *recent.Set
 }
 
-// Serve answers calls to the member until stop is called. Replicas share them.
+// Serve answers gateways' calls to the member until stop is called. Replicas share them.
 func Serve(ctx context.Context, member *identity.Member, handler Handler) (stop func(), err error) {
-	s := &server{member, handler, routines.NewGroup(ctx), make(chan struct{}, maxConcurrent), recent.New(maxRecent, member.Settings().ClockSkew)}
+	return ServeTo(ctx, member, []trustcard.Type{trustcard.Gateway}, func(ctx context.Context, call Call) (json.RawMessage, *Error) {
+		return handler(ctx, call.Method, call.Params)
+	})
+}
+
+// ServeTo is [Serve] for callers of the given types.
+func ServeTo(ctx context.Context, member *identity.Member, callers []trustcard.Type, handler func(context.Context, Call) (json.RawMessage, *Error)) (stop func(), err error) {
+	s := &server{member, callers, handler, routines.NewGroup(ctx), make(chan struct{}, maxConcurrent), recent.New(maxRecent, member.Settings().ClockSkew)}
 	self := member.Component()
 	unsubscribe, err := member.Conn().Subscribe(ctx, broker.Subscription{
 		Filter: member.Namespace().ServiceRequests(self), Group: self.ID(), Handler: s.hear,
@@ -43,10 +64,9 @@ func Serve(ctx context.Context, member *identity.Member, handler Handler) (stop 
 }
 
 func (s *server) hear(m broker.Message) {
-	var call request
-	var replyTo broker.Topic
+	var call Call
 	s.member.Registry().Resolve(m.Size(), func() (err error) {
-		replyTo, err = s.admit(m, &call)
+		call, err = s.admit(m)
 		return err
 	}, func(err error) {
 		if err != nil {
@@ -57,41 +77,45 @@ func (s *server) hear(m broker.Message) {
 		case s.slots <- struct{}{}:
 			s.group.Go(func(ctx context.Context) {
 				defer func() { <-s.slots }()
-				s.answer(ctx, call, replyTo)
+				s.answer(ctx, call)
 			})
 		case <-s.group.Context().Done():
 		}
 	})
 }
 
-func (s *server) admit(m broker.Message, call *request) (broker.Topic, error) {
-	if err := strictjson.Unmarshal(m.Body, call); err != nil {
-		return broker.Topic{}, err
+func (s *server) admit(m broker.Message) (Call, error) {
+	var call request
+	if err := strictjson.Unmarshal(m.Body, &call); err != nil {
+		return Call{}, err
 	}
 	ns, self := s.member.Namespace(), s.member.Component()
-	gateway, idErr := trustcard.NewComponent(trustcard.Gateway, call.From)
+	from, idErr := trustcard.NewComponent(cmp.Or(call.FromType, trustcard.Gateway), call.From)
 	instance, instanceErr := trustcard.ParseInstance(call.Instance)
 	if err := cmp.Or(idErr, instanceErr); err != nil {
-		return broker.Topic{}, err
+		return Call{}, err
 	}
-	if call.ID == "" || call.Instance == "" || call.To != self.ID() || m.Topic != ns.ServiceRequest(self, gateway) {
-		return broker.Topic{}, errors.New("it needs an id and an instance, and a from and a to that agree with its topic")
+	if !slices.Contains(s.callers, from.Type()) {
+		return Call{}, fmt.Errorf("%s takes no calls from a component of type %s", self, from.Type())
 	}
-	until, err := checkSeal(s.member, purposeRequest, gateway, m)
+	if call.ID == "" || call.Instance == "" || call.To != self.ID() || m.Topic != ns.ServiceRequest(self, from) {
+		return Call{}, errors.New("it needs an id and an instance, and a from and a to that agree with its topic")
+	}
+	until, key, err := checkSeal(s.member, purposeRequest, from, m)
 	if err == nil {
 		err = s.seen.Add(call.From+"/"+call.ID, until, s.member.Now())
 	}
-	return ns.ServiceResponse(gateway, self, instance), err
+	return Call{from, key, call.Method, call.Params, call.ID, ns.ServiceResponse(from, self, instance)}, err
 }
 
-func (s *server) answer(ctx context.Context, call request, replyTo broker.Topic) {
+func (s *server) answer(ctx context.Context, call Call) {
 	work, cancel := context.WithTimeout(ctx, callTimeout)
 	defer cancel()
-	answer := response{Request: call.ID}
+	answer := response{Request: call.id}
 	answer.Result, answer.Error = s.handle(work, call)
-	err := s.send(ctx, replyTo, answer)
+	err := s.send(ctx, call.replyTo, answer)
 	if err != nil && !errors.Is(err, broker.ErrDisconnected) { // Silence would look like a service that is away.
-		err = s.send(ctx, replyTo, response{Request: call.ID, Error: &Error{Type: "internal", Message: "the answer cannot be sent: " + err.Error()}})
+		err = s.send(ctx, call.replyTo, response{Request: call.id, Error: &Error{Type: "internal", Message: "the answer cannot be sent: " + err.Error()}})
 	}
 	if err != nil && ctx.Err() == nil {
 		s.member.Logger().Error("could not answer a service call", zap.Error(err))
@@ -99,14 +123,14 @@ func (s *server) answer(ctx context.Context, call request, replyTo broker.Topic)
 }
 
 // handle keeps a panic to its call.
-func (s *server) handle(ctx context.Context, call request) (result json.RawMessage, fault *Error) {
+func (s *server) handle(ctx context.Context, call Call) (result json.RawMessage, fault *Error) {
 	defer func() {
 		if cause := recover(); cause != nil {
 			s.member.Logger().Error("a service handler panicked", zap.Any("panic", cause), zap.StackSkip("stack", 1))
 			fault = &Error{Type: "internal", Message: s.member.Component().String() + " panicked; its log has the cause"}
 		}
 	}()
-	return s.handler(ctx, call.Method, call.Params)
+	return s.handler(ctx, call)
 }
 
 func (s *server) send(ctx context.Context, to broker.Topic, answer response) error {
