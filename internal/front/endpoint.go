@@ -30,10 +30,27 @@ func (f *Front) routes() http.Handler {
 			}
 		})
 	}
+	mux.HandleFunc("/{token}/sam/", f.serveTools)
 	mux.HandleFunc("/", func(w http.ResponseWriter, r *http.Request) {
 		refuse(w, r, http.StatusNotFound, "Under a delegation URL, POST to /a2a/{agent} or GET /a2a/{agent}/"+cardPath)
 	})
 	return mux
+}
+
+func (f *Front) serveTools(w http.ResponseWriter, r *http.Request) {
+	s := f.find(r.PathValue("token"))
+	if s == nil {
+		http.Error(w, "This delegation URL is unknown, or its task has ended", http.StatusNotFound)
+		return
+	}
+	switch turn := s.subs.current(); {
+	case f.cfg.Tools == nil:
+		http.Error(w, "This agent reaches no nodes: list a hub in its calls", http.StatusForbidden)
+	case turn == nil:
+		http.Error(w, "The task is waiting for input, and can use tools again in its next turn", http.StatusConflict)
+	default:
+		http.StripPrefix("/"+s.token+"/sam", f.cfg.Tools.Proxy(turn)).ServeHTTP(w, r)
+	}
 }
 
 func refuse(w http.ResponseWriter, r *http.Request, status int, text string) {

@@ -31,7 +31,15 @@ type Config struct {
 	TurnTimeout time.Duration
 	// MaxRequestBytes limits a request to the delegation URL.
 	MaxRequestBytes int
-	Logger          *zap.Logger
+	// Tools, if set, serves …/sam/{type}/{name}/… under the delegation URL.
+	Tools  Tools
+	Logger *zap.Logger
+}
+
+// Tools reaches services on nodes.
+type Tools interface {
+	// Proxy serves /{type}/{name}/… as the task's user.
+	Proxy(task *agent.Task) http.Handler
 }
 
 // backend does the work of tasks.

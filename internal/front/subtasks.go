@@ -41,6 +41,16 @@ func (s *subTasks) begin(ctx context.Context, turn *agent.Task) {
 	s.turn, s.turnCtx = turn, ctx
 }
 
+// current returns the turn that is running, or nil.
+func (s *subTasks) current() *agent.Task {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.turn == nil || s.turnCtx.Err() != nil {
+		return nil
+	}
+	return s.turn
+}
+
 // find needs the lock.
 func (s *subTasks) find(agentID, id string) (*subTask, error) {
 	for _, sub := range s.all {
