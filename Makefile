@@ -28,7 +28,7 @@ $(GOLANGCI_LINT):
 	mv bin/golangci-lint $@
 
 bench:
-	go test -run '^$$' -bench . -benchmem ./identity
+	go test -run '^$$' -bench . -benchmem ./identity ./bridge/policy
 
 # Go runs one fuzz target at a time. `make test` runs only their seeds.
 # Left alone, it would spend a short run on minimising its first find.

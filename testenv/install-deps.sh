@@ -33,7 +33,7 @@ if [ "$(node -p 'parseInt(process.versions.node)')" -lt 20 ]; then
 	exit 1
 fi
 # npm writes the first file last, so it is newer only after a whole install.
-for folder in examples/node-agent testenv/signin/provider; do
+for folder in examples/node-agent testenv/signin/provider bridge/policy/testdata/wasm; do
 	if [ -z "$(find $folder/node_modules/.package-lock.json -newer $folder/package-lock.json 2>/dev/null)" ]; then
 		echo "Installing the packages of $folder" >&2
 		(cd $folder && npm ci --ignore-scripts --no-audit --no-fund)

@@ -21,7 +21,7 @@ func (v *view) decide(ctx context.Context, q question, t *token, now time.Time) 
 		return nil, refusal
 	}
 	targets, targetsUntil := v.targets(now)
-	if targets != nil {
+	if targetsUntil.After(now) {
 		until = earlier(until, targetsUntil)
 	}
 	rule := "the token is valid"
@@ -95,7 +95,7 @@ func (t *token) grants(s Service, targets []target) (string, *Refusal) {
 	}
 	if (t.restricted || !t.unrestricted) && !slices.ContainsFunc(targets, t.mayReach) {
 		if targets == nil {
-			return "", refuse(ErrDenied, "the token is restricted to targets, and this node has no valid token to match them")
+			return "", refuse(ErrDenied, "the token is restricted to targets, and this node has no target facts: they come from its own token, while that is valid")
 		}
 		return "", refuse(ErrDenied, "this node is none of the token's targets")
 	}

@@ -12,6 +12,7 @@ const (
 	maxClaimBytes = 1024
 	maxFacts      = 4000 // Minting takes time by the square of this.
 	maxStatements = 1000 // In one list of a file.
+	maxWarnings   = 100
 
 	maxAppendedBlocks  = 8
 	maxAppendedBytes   = 2048 // Each.

@@ -6,6 +6,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"strings"
 	"time"
 
 	"github.com/biscuit-auth/biscuit-go/v2"
@@ -60,6 +61,8 @@ func (p *Policy) Mint(key ed25519.PrivateKey, r MintRequest, now time.Time) (Min
 		return Minted{}, errors.New("a token needs a peer id")
 	case r.Task != nil && r.Task.ID == "":
 		return Minted{}, errors.New("a token for a task needs the task's id")
+	case r.Task != nil && strings.HasPrefix(r.Identity.Subject, nodeSubject):
+		return Minted{}, fmt.Errorf("a task's user cannot be %.80q: %s is kept for the nodes of a mesh file", r.Identity.Subject, nodeSubject)
 	case !r.Expires.After(now):
 		return Minted{}, fmt.Errorf("the credential expired at %s: sign in again", r.Expires.Format(time.RFC3339))
 	}

@@ -70,7 +70,7 @@ func screenContainer(c *pb.Biscuit) ([]*pb.Block, error) {
 func verifySignatures(raw []byte, c *pb.Biscuit, keys []rootKey) (rootKey, *Refusal) {
 	hinted := c.RootKeyId != nil
 	keys = slices.DeleteFunc(slices.Clone(keys), func(k rootKey) bool { return hinted && k.id != c.GetRootKeyId() })
-	named := hinted && len(keys) > 0
+	ours := hinted && len(keys) > 0
 	// The library reads symbols in quadratic time, before it checks anything.
 	if a := c.GetAuthority(); len(a.GetBlock()) > maxUncheckedBytes {
 		const ed25519Algorithm = "\x00\x00\x00\x00"
@@ -83,12 +83,14 @@ func verifySignatures(raw []byte, c *pb.Biscuit, keys []rootKey) (rootKey, *Refu
 			return rootKey{}, refuse(ErrUnauthenticated, "the token is malformed: %.120s", err)
 		}
 		for _, k := range keys {
-			if _, err := parsed.Authorizer(k.public[:]); err == nil {
+			_, err := parsed.Authorizer(k.public[:])
+			if err == nil {
 				return k, nil
 			}
+			ours = ours || !errors.Is(err, biscuit.ErrInvalidSignature) // The fault lies past the root's signature.
 		}
 	}
-	if named {
+	if ours {
 		return rootKey{}, refuse(ErrUnauthenticated, "the token's signature is wrong")
 	}
 	return rootKey{}, refuse(ErrUnknownKey, "no key of this mesh's hub signed the token")
