@@ -20,6 +20,8 @@ type Component struct {
 	Settings
 	GatewayKeys
 	AgentKeys
+	HubKeys
+	NodeKeys
 
 	Name trustcard.Component
 	// Authoriser is set for a gateway.
@@ -27,13 +29,21 @@ type Component struct {
 	node       yamlconf.Node
 }
 
-// ownKeys are the keys that only one type of component may have.
+// ownKeys are the keys that only one type of component may have, but for listen:
+// see [Component.mayHave].
 var ownKeys = []struct {
 	typ  trustcard.Type
 	keys []string
 }{
 	{trustcard.Gateway, yamlconf.Keys[GatewayKeys]()},
 	{trustcard.Agent, yamlconf.Keys[AgentKeys]()},
+	{trustcard.Hub, yamlconf.Keys[HubKeys]()},
+	{trustcard.Node, yamlconf.Keys[NodeKeys]()},
+}
+
+// mayHave reports whether the component shares a key of another type.
+func (c *Component) mayHave(key string) bool {
+	return key == "listen" && (c.Type == trustcard.Hub || c.Type == trustcard.Node)
 }
 
 func (f *File) readComponent(node yamlconf.Node, defaults Settings) (Component, error) {
@@ -42,7 +52,7 @@ func (f *File) readComponent(node yamlconf.Node, defaults Settings) (Component, 
 	if err != nil {
 		return c, err
 	}
-	types := []string{string(trustcard.Gateway), string(trustcard.Agent), string(trustcard.IAM)}
+	types := []string{string(trustcard.Gateway), string(trustcard.Agent), string(trustcard.IAM), string(trustcard.Hub), string(trustcard.Node)}
 	if !slices.Contains(types, string(c.Type)) {
 		return c, node.At("type").Errorf("the type is %.30q: it must be one of %s", c.Type, strings.Join(types, ", "))
 	}
@@ -57,7 +67,7 @@ func (f *File) readComponent(node yamlconf.Node, defaults Settings) (Component, 
 	}
 	for _, own := range ownKeys {
 		for _, key := range own.keys {
-			if own.typ != c.Type && node.Has(key) {
+			if own.typ != c.Type && node.Has(key) && !c.mayHave(key) {
 				return c, node.At(key).Errorf("%s applies to a component of type %s, and %s is of type %s", key, own.typ, c.ID, c.Type)
 			}
 		}
@@ -73,6 +83,10 @@ func (f *File) readComponent(node yamlconf.Node, defaults Settings) (Component, 
 		err = f.checkAgent(&c)
 	case trustcard.IAM:
 		c.IAM.Database = f.database(c.IAM.Database, &c, "iam.db")
+	case trustcard.Hub:
+		err = f.checkHub(&c)
+	case trustcard.Node:
+		err = f.checkNode(&c)
 	}
 	return c, err
 }
@@ -103,9 +117,13 @@ func (f *File) checkTogether() error {
 			return c.node.Errorf("the default_agent of %s is %.70q, which is no agent of this mesh: the nearest is %q", c.ID, id, yamlconf.Nearest(id, agents))
 		}
 		for _, id := range c.Calls {
-			if callee := byID[strings.ToLower(id)]; id != acl.AllAgents && (callee.ID != id || callee.Type != trustcard.Agent) {
-				return c.node.At("calls").Errorf("%s calls %.70q, which is no agent of this mesh: the nearest is %q", c.ID, id, yamlconf.Nearest(id, agents))
+			if callee := byID[strings.ToLower(id)]; id != acl.AllAgents && (callee.ID != id || callee.Type != trustcard.Agent && callee.Type != trustcard.Hub) {
+				return c.node.At("calls").Errorf("%s calls %.70q, which is no agent or hub of this mesh: the nearest is %q",
+					c.ID, id, yamlconf.Nearest(id, slices.Concat(agents, f.hubIDs())))
 			}
+		}
+		if c.Builtin == Relay && byID[strings.ToLower(c.Calls[0])].Type == trustcard.Hub {
+			return c.node.At("calls").Errorf("a relay delegates to the first of its calls, and %s is a hub: name an agent first", c.Calls[0])
 		}
 	}
 	if services := f.OfType(trustcard.IAM); len(services) > 1 {

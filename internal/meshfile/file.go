@@ -94,7 +94,7 @@ func (f *File) read(root yamlconf.Node) error {
 		}
 		f.Components = append(f.Components, c)
 	}
-	return cmp.Or(f.checkTogether(), f.findAuthorisers())
+	return cmp.Or(f.checkTogether(), f.findHubs(), f.findAuthorisers())
 }
 
 // Dir is the folder that the file's relative paths start from.
@@ -134,7 +134,11 @@ func (f *File) OfType(t trustcard.Type) []Component {
 func (f *File) ACL() acl.Mesh {
 	mesh := acl.Mesh{Namespace: f.Namespace}
 	for _, c := range f.Components {
-		mesh.Members = append(mesh.Members, acl.Member{Component: c.Name, Calls: c.Calls})
+		member := acl.Member{Component: c.Name, Calls: c.Calls}
+		if c.Type == trustcard.Node {
+			member.Calls = []string{c.Hub}
+		}
+		mesh.Members = append(mesh.Members, member)
 	}
 	return mesh
 }
