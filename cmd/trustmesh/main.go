@@ -82,6 +82,7 @@ func (a *app) root() *cobra.Command {
 	flags.StringVar(&a.logFormat, "log-format", "text", "text or json")
 	root.AddCommand(a.demoCommand(), a.initCommand(), a.upCommand(), a.runCommand(), sendCommand(), a.cardsCommand(),
 		a.iamCommand(),
+		policyCommand(),
 		group("keys", "Manage a component's signing keys", a.rotateCommand()),
 		group("token", "Look into tokens and messages", a.inspectCommand()),
 		a.aclCommand(),
