@@ -103,12 +103,12 @@ func (x index) grant(member Member) (Grant, error) {
 		for _, service := range x.services {
 			g.Publish = append(g.Publish, ns.ServiceRequest(service, self).Filter())
 		}
-		g.Subscribe = slices.Concat(g.Subscribe, ns.Replies(self), []broker.Filter{ns.ServiceResponsesTo(self), ns.Discovery().Filter()})
+		g.Subscribe = slices.Concat(g.Subscribe, ns.Replies(self), []broker.Filter{ns.ServiceResponsesTo(self), ns.Discovery().Filter(), ns.AllRefusals()})
 	case trustcard.IAM:
 		g.Publish = append(g.Publish, ns.ServiceResponsesFrom(self), ns.Revocations(self).Filter())
 		g.Subscribe = append(g.Subscribe, ns.ServiceRequests(self))
 	case trustcard.Hub:
-		g.Publish = append(g.Publish, ns.ServiceResponsesFrom(self))
+		g.Publish = append(g.Publish, ns.ServiceResponsesFrom(self), ns.Refusals(self).Filter())
 		g.Subscribe = append(g.Subscribe, ns.ServiceRequests(self))
 	case trustcard.Node:
 		for _, id := range member.Calls {
@@ -129,7 +129,7 @@ func (x index) agentGrant(member Member, g Grant) (Grant, error) {
 	ns, self := x.ns, member.Component
 	discovery := []broker.Filter{ns.Discovery().Filter()}
 	g.Subscribe = slices.Concat(g.Subscribe, discovery, ns.Requests(self), ns.Replies(self))
-	g.Publish = slices.Concat(g.Publish, discovery, ns.AllReplies(trustcard.Gateway))
+	g.Publish = slices.Concat(g.Publish, discovery, ns.AllReplies(trustcard.Gateway), []broker.Filter{ns.Refusals(self).Filter()})
 	for _, caller := range slices.Concat(x.callers[self.ID()], x.callers[AllAgents]) {
 		g.Publish = append(g.Publish, ns.Replies(caller)...)
 	}

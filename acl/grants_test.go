@@ -55,7 +55,7 @@ func TestGrantsAreExactlyTheTable(t *testing.T) {
 	agentPublishes := discovery + replies("gateway", "*") + replies("agent", "router")
 	agentReads := func(id string) string { return discovery + requests(id) + replies("agent", id) }
 	table := map[string]struct{ publish, subscribe string }{
-		"gw.eu":   {requests("*") + "service/request/iam/gw.eu", discovery + replies("gateway", "gw.eu") + "service/response/gw.eu/*/>"},
+		"gw.eu":   {requests("*") + "service/request/iam/gw.eu", discovery + replies("gateway", "gw.eu") + "service/response/gw.eu/*/> refusals/*/*"},
 		"iam":     {"service/response/*/iam/> revocations/iam", "service/request/iam/*"},
 		"planner": {agentPublishes + requests("billing"), agentReads("planner")},
 		"billing": {agentPublishes + replies("agent", "planner"), agentReads("billing")},
@@ -80,6 +80,9 @@ func TestGrantsAreExactlyTheTable(t *testing.T) {
 			}
 		}
 		row := table[g.Component.ID()]
+		if typ := g.Component.Type(); typ == trustcard.Agent || typ == trustcard.Hub {
+			row.publish += " refusals/" + g.Component.String()
+		}
 		compare("publish", g.Publish, fmt.Sprintf("trust/%s sync/*/* %s", g.Component, row.publish))
 		compare("subscribe", g.Subscribe, fmt.Sprintf("trust/*/* revocations/* sync/%s sync/%s/_all %s", g.Component, g.Component.Type(), row.subscribe))
 	}

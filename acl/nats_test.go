@@ -96,6 +96,7 @@ func TestTheBrokerEnforcesTheGrants(t *testing.T) {
 		{"trust/gateway/gw.eu", "gw.eu", "gw.eu iam planner billing router"},
 		{"trust/gateway/planner", "", "gw.eu iam planner billing router"},
 		{"trust/agent/billing", "billing", "gw.eu iam planner billing router"},
+		{"refusals/agent/billing", "billing", "gw.eu"},
 		{"revocations/iam", "iam", "gw.eu iam planner billing router"},
 		{"agent/request/billing", "gw.eu planner router", "billing"},
 		{"agent/request/planner/k3v9", "gw.eu router", "planner"},

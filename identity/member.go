@@ -8,6 +8,7 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/trustmesh/trustmesh/broker"
+	"github.com/trustmesh/trustmesh/internal/observe"
 	"github.com/trustmesh/trustmesh/registry"
 	"github.com/trustmesh/trustmesh/trustcard"
 )
@@ -59,6 +60,8 @@ func Join(ctx context.Context, conn broker.Conn, cfg Config) (*Member, error) {
 		keys.Close()
 		return nil, err
 	}
+	m.meter = observe.From(ctx).Meter
+	m.meter.Joined(observe.Membership{Instance: signer.instance, Registry: keys, RevocationsMaxAge: settings.RevocationsMaxAge, Now: cfg.Now})
 	if cfg.Component.Type() != trustcard.IAM {
 		if err := keys.AwaitRevocations(ctx); err != nil {
 			m.Close()

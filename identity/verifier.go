@@ -1,13 +1,16 @@
 package identity
 
 import (
+	"context"
 	"errors"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"go.uber.org/zap"
 
 	"github.com/trustmesh/trustmesh/broker"
+	"github.com/trustmesh/trustmesh/internal/observe"
 	"github.com/trustmesh/trustmesh/registry"
 )
 
@@ -17,6 +20,7 @@ type Verifier struct {
 	cfg      Config
 	keys     *registry.Registry
 	replays  replayMemory
+	meter    observe.Meter
 	refusals sync.Map // Reason → *atomic.Uint64
 }
 
@@ -29,7 +33,7 @@ func NewVerifier(cfg Config, keys *registry.Registry) (*Verifier, error) {
 	if keys == nil {
 		return nil, errors.New("a verifier needs a registry")
 	}
-	return &Verifier{cfg: cfg, keys: keys, replays: replayMemory{
+	return &Verifier{cfg: cfg, keys: keys, meter: observe.From(context.Background()).Meter, replays: replayMemory{
 		share: cfg.Settings.ReplayShare, window: max(cfg.Settings.ClockSkew, minFreshness),
 	}}, nil
 }
@@ -59,16 +63,22 @@ func (v *Verifier) Verify(m broker.Message) (*Request, error) {
 // logs and counts a refusal. It calls done once, with one argument nil.
 func (v *Verifier) Admit(m broker.Message, done func(*Request, *Refusal)) {
 	var request *Request
+	var took time.Duration // of the check that decided, without any wait before it
 	v.keys.Resolve(m.Size(), func() (err error) {
+		began := time.Now()
 		request, err = v.Verify(m)
+		took = time.Since(began)
 		return err
 	}, func(err error) {
 		refusal, refused := errors.AsType[*Refusal](err)
+		result := observe.OK
 		if refused {
+			result = string(refusal.Reason)
 			v.count(refusal.Reason)
 			v.cfg.Logger.Warn("refused a request", zap.String("reason", string(refusal.Reason)),
 				zap.String("task_id", refusal.TaskID), zap.Error(refusal.cause))
 		}
+		v.meter.Verified(observe.Request, result, took)
 		done(request, refusal)
 	})
 }

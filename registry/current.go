@@ -57,6 +57,10 @@ func (r *Registry) RevocationsCurrentNow() error {
 	return nil
 }
 
+// RevocationsHeard is when the list was last known to be current, or the zero
+// time if there has been none.
+func (r *Registry) RevocationsHeard() time.Time { return r.revoked.list.Load().heard }
+
 // AwaitRevocations is how a component starts. If a list is required it waits up
 // to two seconds for a fresh one and, if [Config.IAM] is set and none is stored,
 // for as long as it takes.

@@ -74,6 +74,7 @@ func TestTopicScheme(t *testing.T) {
 	for want, got := range map[string]broker.Topic{
 		"sync/gateway/web":           ns.Sync(web),
 		"sync/gateway/_all":          ns.SyncAll(trustcard.Gateway),
+		"refusals/iam/iam":           ns.Refusals(iam),
 		"revocations/iam":            ns.Revocations(iam),
 		"agent/request/a":            ns.Request(agent, trustcard.Instance{}),
 		"agent/request/a/i":          ns.Request(agent, instance),

@@ -84,6 +84,24 @@ func (ns Namespace) Revocations(iam Component) broker.Topic { return ns.topic("r
 // AllRevocations matches every revocation list.
 func (ns Namespace) AllRevocations() broker.Filter { return ns.filter("revocations", "*") }
 
+// Refusals is where c tells gateways what it has refused.
+func (ns Namespace) Refusals(c Component) broker.Topic {
+	return ns.topic("refusals", string(c.typ), c.id)
+}
+
+// AllRefusals matches every such report.
+func (ns Namespace) AllRefusals() broker.Filter { return ns.filter("refusals", "*", "*") }
+
+// ParseRefusals returns the component that reports on t, if there is one.
+func (ns Namespace) ParseRefusals(t broker.Topic) (Component, bool) {
+	l := ns.levels(t)
+	if len(l) != 3 || l[0] != "refusals" {
+		return Component{}, false
+	}
+	c, err := NewComponent(Type(l[1]), l[2])
+	return c, err == nil
+}
+
 // Discovery carries A2A agent cards.
 func (ns Namespace) Discovery() broker.Topic { return ns.topic("discovery", "agentcards") }
 

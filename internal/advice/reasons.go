@@ -69,6 +69,12 @@ var all = []Advice{
 	{"gateway_restarted", "The gateway stopped during the task, and could not pick it up again.",
 		"Find out from the agent whether the work was done, then send the task again."},
 
+	// From a gateway.
+	{"auth_failure", "A client showed a credential that is wrong, expired or revoked, or whose user is disabled.",
+		"Sign in again, or make a new API key. The audit trail has the cause and the client's address."},
+	{"access_denied", "The user is known, but may not do what they asked.",
+		"Give the user a role that allows it in that workspace; trustmesh iam explain shows what they hold."},
+
 	// From a hub.
 	{"bad_request", "The hub could not read the request, or the peer id in it.",
 		"Run the same version of trustmesh on the hub and on its caller."},
