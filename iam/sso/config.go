@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"net"
 	"net/http"
 	"net/url"
 	"strings"
@@ -118,7 +117,7 @@ func (o *OIDC) check() error {
 	if _, err := weburl.Parse(o.Issuer); err != nil {
 		return fmt.Errorf("the issuer: %w", err)
 	}
-	if !isProtected(o.Issuer) {
+	if !weburl.IsProtected(o.Issuer) {
 		return errors.New("the issuer must use https unless it is on loopback, since its keys decide who anyone is")
 	}
 	if o.ClientID == "" {
@@ -137,11 +136,3 @@ func isTarget(target string) bool {
 	}
 	return (u.Scheme == "http" || u.Scheme == "https") && u.Host != ""
 }
-
-// isProtected reports whether what is sent to an address is safe from the network.
-func isProtected(address string) bool {
-	u, err := url.Parse(address)
-	return err == nil && (u.Scheme == "https" || u.Scheme == "http" && isLoopback(u.Hostname()))
-}
-
-func isLoopback(host string) bool { return host == "localhost" || net.ParseIP(host).IsLoopback() }

@@ -14,6 +14,7 @@ import (
 
 	"github.com/trustmesh/trustmesh/identity"
 	"github.com/trustmesh/trustmesh/internal/strictjson"
+	"github.com/trustmesh/trustmesh/internal/weburl"
 )
 
 const tenantPlaceholder = "{tenantid}"
@@ -71,7 +72,7 @@ func (p *oidcProvider) discover(ctx context.Context) (d discovery, err error) {
 		return d, fmt.Errorf("read the discovery document of %s: %.300q", p.Issuer, err.Error())
 	}
 	for _, endpoint := range []string{d.Keys, cmp.Or(d.Authorization, d.Keys), cmp.Or(d.Token, d.Keys), cmp.Or(d.UserInfo, d.Keys)} {
-		if !isProtected(endpoint) {
+		if !weburl.IsProtected(endpoint) {
 			return d, fmt.Errorf("%w: %s must announce a jwks_uri, and only https endpoints; it announces %.200q", ErrConfig, p.Issuer, endpoint)
 		}
 	}

@@ -108,7 +108,7 @@ func configure(member *identity.Member, cfg Config) (*SignOn, error) {
 		s.provider = newOIDCProvider(*cfg.OIDC, cfg.CallbackURI, s.client, member)
 		return s, err
 	}
-	if !isProtected(cfg.OAuth2Service.URL) {
+	if !weburl.IsProtected(cfg.OAuth2Service.URL) {
 		s.log.Warn("the OAuth2 service is reached without https: whoever can alter that traffic can sign in as anyone")
 	}
 	s.client, err = newClient("")

@@ -18,6 +18,7 @@ import (
 
 	"github.com/trustmesh/trustmesh/a2a"
 	"github.com/trustmesh/trustmesh/agent"
+	"github.com/trustmesh/trustmesh/internal/fronted"
 	"github.com/trustmesh/trustmesh/internal/printable"
 )
 
@@ -33,12 +34,6 @@ type Command struct {
 	RunAs string
 	// MaxOutputBytes caps standard output. The default is 8 MiB.
 	MaxOutputBytes int
-}
-
-// inherited are the only variables of ours that a command sees, with LC_*.
-var inherited = []string{
-	"PATH", "HOME", "USER", "LOGNAME", "LANG", "LANGUAGE", "TZ", "TMPDIR", "SSL_CERT_FILE", "SSL_CERT_DIR",
-	"SYSTEMROOT", "SYSTEMDRIVE", "WINDIR", "COMSPEC", "PATHEXT", "TEMP", "TMP", "USERPROFILE", "APPDATA", "LOCALAPPDATA",
 }
 
 // runner is the backend for a [Command].
@@ -58,12 +53,7 @@ func newRunner(c Command, log *zap.Logger) (*runner, error) {
 	if _, err := exec.LookPath(r.program); err != nil {
 		log.Warn("the agent's command cannot be run, so its tasks will fail", zap.Error(err))
 	}
-	for _, entry := range os.Environ() {
-		name, _, _ := strings.Cut(entry, "=")
-		if slices.Contains(inherited, strings.ToUpper(name)) || strings.HasPrefix(name, "LC_") {
-			r.env = append(r.env, entry)
-		}
-	}
+	r.env = fronted.Environ()
 	var err error
 	if c.RunAs == "" {
 		log.Warn("the agent's command runs as this process's user, so it can read the state folder and every key in it: set run_as")
@@ -112,7 +102,7 @@ func (r *runner) run(ctx context.Context, s *session, task *agent.Task, stderr *
 	}
 	cmd.Stdin, cmd.Stdout, cmd.Stderr = strings.NewReader(task.Text()), stdout, stderr
 	cmd.SysProcAttr, cmd.WaitDelay = r.account.inOwnGroup(), pipeGrace
-	cmd.Cancel = func() error { return killGroup(cmd.Process) }
+	cmd.Cancel = func() error { return fronted.KillGroup(cmd.Process) }
 	err = cmd.Start()
 	_ = stdout.Close() // The command has its own.
 	if err != nil {
@@ -121,7 +111,7 @@ func (r *runner) run(ctx context.Context, s *session, task *agent.Task, stderr *
 	exited := make(chan error, 1)
 	go func() {
 		err := cmd.Wait()
-		_ = killGroup(cmd.Process) // Mostly nothing is left to kill.
+		_ = fronted.KillGroup(cmd.Process) // Mostly nothing is left to kill.
 		exited <- err
 	}()
 	// A process that left the group could keep the pipe open for ever.

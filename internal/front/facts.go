@@ -1,7 +1,6 @@
 package front
 
 import (
-	"fmt"
 	"maps"
 	"regexp"
 	"strconv"
@@ -9,6 +8,7 @@ import (
 
 	"github.com/trustmesh/trustmesh/a2a"
 	"github.com/trustmesh/trustmesh/agent"
+	"github.com/trustmesh/trustmesh/internal/fronted"
 )
 
 const (
@@ -22,44 +22,25 @@ type fact struct{ name, value string }
 func factsOf(task *agent.Task) []fact {
 	user := task.User()
 	return []fact{
-		{"User", encode(user.ID())},
-		{"Idp", encode(user.IdP())},
-		{"Name", encode(user.Name())},
-		{"Email", encode(user.Email())},
-		{"Roles", encode(user.Roles()...)},
-		{"Groups", encode(user.Groups()...)},
-		{"Scopes", encode(user.Scopes()...)},
+		{"User", fronted.Encode(user.ID())},
+		{"Idp", fronted.Encode(user.IdP())},
+		{"Name", fronted.Encode(user.Name())},
+		{"Email", fronted.Encode(user.Email())},
+		{"Roles", fronted.Encode(user.Roles()...)},
+		{"Groups", fronted.Encode(user.Groups()...)},
+		{"Scopes", fronted.Encode(user.Scopes()...)},
 		{"Verified", strconv.FormatBool(user.Verified())},
-		{"Chain", encode(user.Chain()...)},
-		{"Task", encode(task.ID())},
-		{"Context", encode(task.ContextKey())},
+		{"Chain", fronted.Encode(user.Chain()...)},
+		{"Task", fronted.Encode(task.ID())},
+		{"Context", fronted.Encode(task.ContextKey())},
 	}
-}
-
-// encode percent-encodes each value and joins them with commas. It encodes "+"
-// too, so that every decoder reads the same.
-func encode(values ...string) string {
-	var out strings.Builder
-	for i, value := range values {
-		if i > 0 {
-			out.WriteByte(',')
-		}
-		for _, c := range []byte(value) {
-			if 'a' <= c && c <= 'z' || 'A' <= c && c <= 'Z' || '0' <= c && c <= '9' || strings.IndexByte("-._~:@*/", c) >= 0 {
-				out.WriteByte(c)
-			} else {
-				fmt.Fprintf(&out, "%%%02X", c)
-			}
-		}
-	}
-	return out.String()
 }
 
 // withoutOurKeys drops whatever could pass for something that the mesh says.
 func withoutOurKeys(metadata a2a.Metadata) a2a.Metadata {
 	metadata = maps.Clone(metadata)
 	for key := range metadata {
-		if name := strings.ToLower(strings.TrimSpace(key)); strings.HasPrefix(strings.TrimLeft(name, "x-_"), "trustmesh") {
+		if fronted.IsOurs(key) {
 			delete(metadata, key)
 		}
 	}

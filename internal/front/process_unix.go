@@ -4,7 +4,6 @@ package front
 
 import (
 	"cmp"
-	"errors"
 	"fmt"
 	"os"
 	"os/user"
@@ -43,11 +42,4 @@ func findAccount(name string) (account, error) {
 
 func (a account) inOwnGroup() *syscall.SysProcAttr {
 	return &syscall.SysProcAttr{Setpgid: true, Credential: a.credential}
-}
-
-func killGroup(leader *os.Process) error {
-	if err := syscall.Kill(-leader.Pid, syscall.SIGKILL); !errors.Is(err, syscall.ESRCH) {
-		return err
-	}
-	return os.ErrProcessDone
 }

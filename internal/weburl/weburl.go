@@ -4,6 +4,7 @@ package weburl
 
 import (
 	"errors"
+	"net"
 	"net/url"
 	"strings"
 )
@@ -40,3 +41,12 @@ func ParseOrigin(text string) (string, error) {
 	}
 	return Origin(u), nil
 }
+
+// IsProtected reports whether what is sent to an address is safe from the network.
+func IsProtected(address string) bool {
+	u, err := url.Parse(address)
+	return err == nil && (u.Scheme == "https" || u.Scheme == "http" && IsLoopback(u.Hostname()))
+}
+
+// IsLoopback reports whether a host, without a port, is this machine.
+func IsLoopback(host string) bool { return host == "localhost" || net.ParseIP(host).IsLoopback() }
