@@ -1,0 +1,75 @@
+package p2p
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/trustmesh/trustmesh/bridge/policy"
+)
+
+// Admit decides on a caller of a node. The zero service asks only whether the
+// token is valid. A node whose own token has lapsed admits nobody, since the
+// hub no longer tells it of bans.
+func (p *Peer) Admit(ctx context.Context, token []byte, from string, s policy.Service) (*policy.Decision, error) {
+	decision, err := p.withNewKeys(ctx, func() (*policy.Decision, error) {
+		if s == (policy.Service{}) {
+			return p.verifier.Authenticate(ctx, token, from)
+		}
+		return p.verifier.Authorize(ctx, token, from, s)
+	})
+	if err != nil {
+		return nil, err
+	}
+	if err := p.CheckToken(ctx); err != nil {
+		return nil, fmt.Errorf("%w: this node's own token is not valid, and it serves nothing until it has another", ErrUnavailable)
+	}
+	return decision, nil
+}
+
+// CheckToken says why the node's own token is not valid now, if it is not.
+func (p *Peer) CheckToken(ctx context.Context) error {
+	_, err := p.withNewKeys(ctx, func() (*policy.Decision, error) { return p.verifier.Authenticate(ctx, p.Token(), p.ID()) })
+	return err
+}
+
+func (p *Peer) withNewKeys(ctx context.Context, ask func() (*policy.Decision, error)) (decision *policy.Decision, err error) {
+	ctx, cancel := context.WithTimeout(ctx, newKeyWait)
+	defer cancel()
+	p.changed.Until(ctx, func() bool {
+		decision, err = ask()
+		return !errors.Is(err, policy.ErrUnknownKey)
+	})
+	return decision, err
+}
+
+// Guard returns a context that ends, with the reason as its cause, as soon as
+// the decision no longer stands or the peer closes. Call release when done.
+func (p *Peer) Guard(parent context.Context, decision *policy.Decision) (_ context.Context, release func()) {
+	ctx, end := context.WithCancelCause(parent)
+	closed := fmt.Errorf("%w: the peer is stopping", ErrUnavailable)
+	watch := func(running context.Context) {
+		for {
+			changed := p.changed.Next()
+			var err error
+			if decision, err = p.verifier.Recheck(ctx, decision); err != nil {
+				end(err)
+				return
+			}
+			select {
+			case <-changed:
+			case <-time.After(min(guardPoll, decision.Until().Sub(p.config.Now()))):
+			case <-ctx.Done():
+				return
+			case <-running.Done():
+				end(closed)
+				return
+			}
+		}
+	}
+	if !p.group.Go(watch) {
+		end(closed)
+	}
+	return ctx, func() { end(nil) }
+}
