@@ -63,3 +63,6 @@ func (c *conn) Close() error {
 	}
 	return client.FlushTimeout(flushTimeout)
 }
+
+// Client is for acl/probe, which has to try what this adapter never does.
+func (c *conn) Client() *natsio.Conn { return c.client.Load() }

@@ -7,4 +7,4 @@ import (
 )
 
 // Client returns the library's connection under c.
-func Client(c broker.Conn) *natsio.Conn { return c.(*conn).client.Load() }
+func Client(c broker.Conn) *natsio.Conn { return c.(*conn).Client() }

@@ -1,14 +1,7 @@
 package nats_test
 
 import (
-	"crypto/ecdsa"
-	"crypto/elliptic"
-	"crypto/rand"
-	"crypto/x509"
-	"crypto/x509/pkix"
-	"encoding/pem"
 	"fmt"
-	"net"
 	"os"
 	"path/filepath"
 	"strings"
@@ -37,31 +30,6 @@ func file(t *testing.T, data []byte) string {
 		t.Fatal(err)
 	}
 	return path
-}
-
-type certificate struct {
-	parsed            *x509.Certificate
-	key               *ecdsa.PrivateKey
-	certFile, keyFile string
-}
-
-// issue makes a certificate for name and for loopback or, without a parent, an authority.
-func issue(t *testing.T, name string, parent *certificate) *certificate {
-	t.Helper()
-	c := &certificate{key: brokertest.Must(ecdsa.GenerateKey(elliptic.P256(), rand.Reader))}
-	c.parsed = &x509.Certificate{
-		Subject: pkix.Name{CommonName: name}, DNSNames: []string{name}, IPAddresses: []net.IP{net.IPv4(127, 0, 0, 1)},
-		NotBefore: time.Now().Add(-time.Hour), NotAfter: time.Now().Add(time.Hour),
-		IsCA: parent == nil, BasicConstraintsValid: true,
-	}
-	if parent == nil {
-		parent = c
-	}
-	der := brokertest.Must(x509.CreateCertificate(rand.Reader, c.parsed, parent.parsed, &c.key.PublicKey, parent.key))
-	c.parsed = brokertest.Must(x509.ParseCertificate(der))
-	c.certFile = file(t, pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: der}))
-	c.keyFile = file(t, pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: brokertest.Must(x509.MarshalPKCS8PrivateKey(c.key))}))
-	return c
 }
 
 // serve runs a broker whose one login, web, may use the topic t, and returns its address.
@@ -141,26 +109,26 @@ func TestCredentialsFile(t *testing.T) {
 
 func TestTLS(t *testing.T) {
 	t.Parallel()
-	ca := issue(t, "ca", nil)
-	own := issue(t, "broker", ca)
-	url := "tls://" + serve(t, acl.NATSServer{CertFile: own.certFile, KeyFile: own.keyFile})
-	works(t, nats.Config{URL: url, User: "web", Password: password, CAFile: ca.certFile})
-	refused(t, nats.Config{URL: url, User: "web", Password: password, CAFile: issue(t, "other", nil).certFile}, "unknown authority")
+	ca := brokertest.Issue(t, "ca", nil)
+	own := brokertest.Issue(t, "broker", ca)
+	url := "tls://" + serve(t, acl.NATSServer{CertFile: own.CertFile, KeyFile: own.KeyFile})
+	works(t, nats.Config{URL: url, User: "web", Password: password, CAFile: ca.CertFile})
+	refused(t, nats.Config{URL: url, User: "web", Password: password, CAFile: brokertest.Issue(t, "other", nil).CertFile}, "unknown authority")
 	refused(t, nats.Config{URL: url, User: "web", Password: password}, "certificate")
 }
 
 func TestClientCertificate(t *testing.T) {
 	t.Parallel()
-	ca := issue(t, "ca", nil)
-	own := issue(t, "broker", ca)
-	url := "tls://" + serve(t, acl.NATSServer{CertFile: own.certFile, KeyFile: own.keyFile, ClientCAFile: ca.certFile})
-	as := func(c *certificate) nats.Config {
-		return nats.Config{URL: url, CAFile: ca.certFile, CertFile: c.certFile, KeyFile: c.keyFile}
+	ca := brokertest.Issue(t, "ca", nil)
+	own := brokertest.Issue(t, "broker", ca)
+	url := "tls://" + serve(t, acl.NATSServer{CertFile: own.CertFile, KeyFile: own.KeyFile, ClientCAFile: ca.CertFile})
+	as := func(c *brokertest.Certificate) nats.Config {
+		return nats.Config{URL: url, CAFile: ca.CertFile, CertFile: c.CertFile, KeyFile: c.KeyFile}
 	}
-	works(t, as(issue(t, "web", ca)))
-	refused(t, as(issue(t, "stranger", ca)), "refused the login")
-	refused(t, as(issue(t, "web", issue(t, "other", nil))), "tls")
-	refused(t, nats.Config{URL: url, CAFile: ca.certFile, User: "web", Password: password}, "tls")
+	works(t, as(brokertest.Issue(t, "web", ca)))
+	refused(t, as(brokertest.Issue(t, "stranger", ca)), "refused the login")
+	refused(t, as(brokertest.Issue(t, "web", brokertest.Issue(t, "other", nil))), "tls")
+	refused(t, nats.Config{URL: url, CAFile: ca.CertFile, User: "web", Password: password}, "tls")
 }
 
 func TestBadConfig(t *testing.T) {

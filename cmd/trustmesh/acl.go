@@ -17,6 +17,8 @@ import (
 func (a *app) aclCommand() *cobra.Command {
 	return group("acl", "Work with the broker's permissions",
 		a.compileCommand(),
+		a.probeCommand(),
+		a.aclAuditCommand(), whoCanCommand(), a.applyCommand(),
 	)
 }
 
@@ -36,6 +38,9 @@ type compileFormat struct {
 var compileFormats = []compileFormat{
 	{name: "nats", text: launch.CompileNATS, file: "nats.conf", files: natsFiles, server: "nats-server"},
 	{name: "mosquitto", text: launch.CompileMosquittoACL, file: "mosquitto.conf", files: launch.CompileMosquitto, server: "mosquitto"},
+	{name: "solace-semp", text: solaceSEMP, file: "solace.json"},
+	{name: "solace-cli", text: solaceCLI, file: "solace.cli"},
+	{name: "terraform", text: solaceTerraform, file: "trustmesh.tf"},
 }
 
 func natsFiles(f *meshfile.File, _ string) (map[string]string, error) {
