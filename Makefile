@@ -1,8 +1,9 @@
 GOLANGCI_LINT_VERSION := v2.15.0
 GOLANGCI_LINT := bin/golangci-lint-$(GOLANGCI_LINT_VERSION)
 FUZZTIME ?= 20s
+COMPOSE ?= docker compose
 
-.PHONY: build demo test deps typecheck lint bench fuzz
+.PHONY: build demo test deps typecheck lint bench fuzz nats solace brokers-down
 
 build:
 	CGO_ENABLED=0 go build -o bin/trustmesh ./cmd/trustmesh
@@ -38,3 +39,15 @@ fuzz:
 			go test -run '^$$' -fuzz "^$$target\$$" -fuzztime $(FUZZTIME) -fuzzminimizetime 10x $$package; \
 		done; \
 	done
+
+# Local brokers in containers, with the ACLs of testenv/trustmesh.yaml.
+nats: build
+	BROKER_URL=nats://127.0.0.1:4222 bin/trustmesh acl compile --config testenv/trustmesh.yaml --format nats --out testenv/.trustmesh/.nats
+	$(COMPOSE) --file testenv/compose.nats.yaml up --detach --force-recreate
+
+solace: build
+	COMPOSE="$(COMPOSE)" sh testenv/start-solace.sh
+
+brokers-down:
+	$(COMPOSE) --file testenv/compose.nats.yaml down
+	$(COMPOSE) --file testenv/compose.solace.yaml down

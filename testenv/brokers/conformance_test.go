@@ -236,9 +236,12 @@ func (s subject) outrunsASlowHandler(t *testing.T) {
 	events, arrived := watch(t, conn), brokertest.Listen(t, conn, quick.Filter())
 	brokertest.Must(conn.Subscribe(t.Context(), broker.Subscription{Filter: slow.Filter(), Handler: func(broker.Message) { <-t.Context().Done() }}))
 	body := make([]byte, min(1<<20, conn.MaxMessageBytes())-100)
-	for sent := 0; sent < 132<<20; sent += len(body) {
-		if err := conn.Publish(t.Context(), broker.Message{Topic: slow, Body: body}); err != nil {
-			t.Fatal(err)
+	const batch = 12 // Too few for the broker to be the one that drops them.
+	for sent := 0; sent < 130<<20; sent += batch * len(body) {
+		for range batch {
+			if err := conn.Publish(t.Context(), broker.Message{Topic: slow, Body: body}); err != nil {
+				t.Fatal(err)
+			}
 		}
 		publish(t, conn, quick, "next")
 		wantBodies(t, arrived, "next")

@@ -14,6 +14,7 @@ import (
 	"github.com/trustmesh/trustmesh/internal/brokertest"
 	"github.com/trustmesh/trustmesh/internal/launch"
 	"github.com/trustmesh/trustmesh/internal/proctest"
+	"github.com/trustmesh/trustmesh/trustcard"
 )
 
 // rawClient logs in without the adapter, to do what it never does.
@@ -62,6 +63,30 @@ func TestWhatWasRetainedNeverArrives(t *testing.T) {
 	cards := brokertest.Listen(t, s.dial(t, "worker"), card.Filter())
 	publish(t, s.dial(t, "tester"), card, "new")
 	wantBodies(t, cards, "new")
+}
+
+// Mosquitto grants the subscription, and applies the ACL only to each delivery.
+func TestAStrangerInAShareGroupReadsNothing(t *testing.T) {
+	onEach(t, []kind{mosquitto}, func(t *testing.T, s *site) {
+		ns, web, stranger := s.file.Namespace, s.dial(t, "web"), s.dial(t, "tester")
+		requests, takers := ns.Request(s.component("worker").Name, trustcard.Instance{}), make(chan string, 100)
+		for id, conn := range map[string]broker.Conn{"worker": s.dial(t, "worker"), "tester": stranger} {
+			brokertest.Must(conn.Subscribe(t.Context(), broker.Subscription{
+				Filter: requests.Filter(), Group: "worker", Handler: func(m broker.Message) { takers <- id + " " + string(m.Body) },
+			}))
+		}
+		for i := range 10 {
+			publish(t, web, requests, fmt.Sprint(i))
+		}
+		var got []string
+		for range 5 {
+			got = append(got, brokertest.Next(t, takers))
+		}
+		// The stranger's turns are lost, as docs/brokers.md warns.
+		if all := strings.Join(got, ","); strings.Contains(all, "tester") || strings.HasPrefix(all, "worker 0,worker 1") {
+			t.Errorf("the deliveries were %s", all)
+		}
+	})
 }
 
 func TestMQTTOverTLS(t *testing.T) {
