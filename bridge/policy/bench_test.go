@@ -14,7 +14,8 @@ func BenchmarkAuthorize(b *testing.B) {
 		b.Run(name, func(b *testing.B) {
 			w := newWorld(b, "", "")
 			w.change(func(v *View) { v.Attenuation = must(LoadNodeConfig("testdata/node.yaml")).Attenuation })
-			w.Verifier.now = func() time.Time { time.Now(); return start } // Reading the clock is part of the cost.
+			began := time.Now()
+			w.Verifier.now = func() time.Time { return start.Add(time.Since(began)) } // Reading the clock is part of the cost.
 			ctx, public, message := b.Context(), publicOf(w.key), make([]byte, 64)
 			signature := ed25519.Sign(w.key, message)
 			var verify, first, repeat []time.Duration

@@ -15,7 +15,7 @@ const (
 	factEmail      = "email"
 	factGroup      = "group"
 	factRole       = "role"
-	factIdP        = "idp"
+	factIssuer     = "idp"
 	factAuthTime   = "auth_time_ms"
 	factNode       = "node"
 	factClientPeer = "client_peer_id"
@@ -53,7 +53,7 @@ var vocabulary = func() logic.Vocabulary {
 		}
 	}
 	add(nil, factTargetRestricted, factTargetUnrestricted, factProviderRestricted)
-	add([]string{"name"}, factIdP, factClientPeer, factTask, factActor, factConnectionPeer)
+	add([]string{"name"}, factIssuer, factClientPeer, factTask, factActor, factConnectionPeer)
 	add([]string{"kind", "value"}, factDependsOn, factTargetExact, factTarget, factAllowedTarget)
 	add([]string{"type", "name"}, factService)
 	for _, kind := range targetKinds {

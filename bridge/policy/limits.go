@@ -24,6 +24,6 @@ const (
 	maxWaiting      = 1024
 	decisionTimeout = 5 * time.Second // Waiting included.
 
-	cacheBytes      = 8 << 20 // Of tokens, in each cache.
+	cacheBytes      = 4 << 20 // Of tokens, in each cache.
 	cacheEntryBytes = 512     // What an entry counts for besides its token.
 )

@@ -122,7 +122,7 @@ func (p *Policy) authority(r MintRequest) biscuit.ParsedBlock {
 	a, id := authority{seen: map[string]bool{}}, r.Identity
 	names := p.rolesOf(id)
 	a.addEach(factUser, id.Subject)
-	a.addEach(factIdP, id.Issuer)
+	a.addEach(factIssuer, id.Issuer)
 	a.addEach(factEmail, id.Email)
 	a.addEach(factGroup, id.Groups...)
 	a.addEach(factRole, names...)

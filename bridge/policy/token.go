@@ -85,7 +85,7 @@ func (t *token) read(f biscuit.Predicate) {
 	switch id := &t.identity; f.Name {
 	case factUser:
 		id.Subject = text[0]
-	case factIdP:
+	case factIssuer:
 		id.Issuer = text[0]
 	case factEmail:
 		id.Email = text[0]

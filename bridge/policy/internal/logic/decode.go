@@ -122,7 +122,7 @@ func (d *Decoder) term(wire *pb.TermV2) biscuit.Term {
 	case *pb.TermV2_String_:
 		return biscuit.String(d.symbol(t.String_))
 	case *pb.TermV2_Date:
-		return biscuit.Date(time.Unix(int64(min(t.Date, lastDate+1)), 0)) //nolint:gosec // Bounded by min.
+		return biscuit.Date(time.Unix(int64(min(t.Date, lastDate+1)), 0))
 	case *pb.TermV2_Bytes:
 		return biscuit.Bytes(t.Bytes)
 	case *pb.TermV2_Bool:

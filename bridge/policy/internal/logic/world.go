@@ -148,7 +148,7 @@ func (q *query) evaluate(expressions []datalog.Expression, values []biscuit.Term
 	symbols := slices.Clip(q.symbols) // Shared, so an append must copy it.
 	bound := make(map[datalog.Variable]*datalog.Term, len(values))
 	for i, value := range values {
-		bound[datalog.Variable(i)] = new(q.intern(value, &symbols)) //nolint:gosec // An index.
+		bound[datalog.Variable(i)] = new(q.intern(value, &symbols))
 	}
 	for _, e := range expressions {
 		result, err := e.Evaluate(bound, &symbols)
