@@ -8,9 +8,12 @@ import (
 	"maps"
 	"slices"
 
+	"go.opentelemetry.io/otel/trace"
+
 	"github.com/trustmesh/trustmesh/a2a"
 	"github.com/trustmesh/trustmesh/identity"
 	"github.com/trustmesh/trustmesh/internal/caller"
+	"github.com/trustmesh/trustmesh/internal/observe"
 	"github.com/trustmesh/trustmesh/internal/taskwire"
 	"github.com/trustmesh/trustmesh/trustcard"
 )
@@ -74,7 +77,7 @@ func (t *Task) Call(ctx context.Context, call Call) (*Result, error) {
 	if err := context.Cause(ctx); err != nil {
 		return nil, err
 	}
-	sub, answered, exchange, err := t.open(call)
+	sub, answered, exchange, err := t.open(trace.SpanContextFromContext(observe.Under(ctx, t.ctx)), call)
 	if refusal, refused := errors.AsType[*identity.Refusal](err); refused {
 		return nil, &DelegationError{Agent: call.Agent, Reason: string(refusal.Reason), text: fmt.Sprintf("delegate to %s: %v", call.Agent, err)}
 	} else if err != nil {
@@ -130,7 +133,7 @@ func (s subTask) open(from *identity.Request) (*caller.Exchange, error) {
 }
 
 // open also returns the waiting sub-task that the call answers, if any.
-func (t *Task) open(call Call) (sub subTask, answered *Result, exchange *caller.Exchange, err error) {
+func (t *Task) open(parent trace.SpanContext, call Call) (sub subTask, answered *Result, exchange *caller.Exchange, err error) {
 	sub = subTask{mesh: t.record.server.mesh, scopes: slices.Clone(call.Scopes)}
 	out, message := &sub.call, call.Message
 	if out.Agent, err = trustcard.NewComponent(trustcard.Agent, call.Agent); err != nil {
@@ -159,6 +162,7 @@ func (t *Task) open(call Call) (sub subTask, answered *Result, exchange *caller.
 		if call.OnEvent != nil {
 			out.Request.Method = a2a.SendStreamingMessage
 		}
+		out.Parent = parent
 		exchange, err = sub.open(t.request.Request)
 		switch refusal, refused := errors.AsType[*identity.Refusal](err); {
 		case refused && waiting < 0:
@@ -172,6 +176,7 @@ func (t *Task) open(call Call) (sub subTask, answered *Result, exchange *caller.
 			t.record.waitingSubs = slices.Delete(t.record.waitingSubs, waiting, waiting+1)
 		}
 		sub.entry.mark(a2a.StateWorking, "")
+		sub.entry.Key, sub.entry.Scopes = t.hopKey(), sub.scopes
 		return nil
 	})
 	return sub, answered, exchange, err

@@ -11,6 +11,7 @@ import (
 
 	"github.com/trustmesh/trustmesh/identity"
 	"github.com/trustmesh/trustmesh/internal/hubwire"
+	"github.com/trustmesh/trustmesh/internal/observe"
 	"github.com/trustmesh/trustmesh/internal/service"
 	"github.com/trustmesh/trustmesh/internal/strictjson"
 	"github.com/trustmesh/trustmesh/trustcard"
@@ -32,11 +33,11 @@ func (t *Task) Context() context.Context { return t.ctx }
 // agent lists in its calls. Package bridge does this for a handler, and uses
 // the result; call it yourself only to bring a libp2p peer of your own.
 func (t *Task) Exchange(ctx context.Context, hubID, peerID string) (Pass, error) {
-	ctx, cancel := context.WithCancelCause(ctx)
+	ctx, cancel := context.WithCancelCause(observe.Under(ctx, t.ctx))
 	defer cancel(nil)
 	defer context.AfterFunc(t.ctx, func() { cancel(context.Cause(t.ctx)) })()
 	grant, err := t.exchange(ctx, hubID, peerID)
-	if err != nil {
+	if t.noteHub(hubID, err); err != nil {
 		return Pass{}, fmt.Errorf("exchange the task at the hub %.70s: %w", hubID, err)
 	}
 	return Pass{grant.Biscuit, time.Unix(grant.Expires, 0), grant.HubKey, grant.Addresses}, nil

@@ -22,6 +22,7 @@ import (
 	"github.com/trustmesh/trustmesh/identity"
 	"github.com/trustmesh/trustmesh/internal/caller"
 	"github.com/trustmesh/trustmesh/internal/discovery"
+	"github.com/trustmesh/trustmesh/internal/observe"
 	"github.com/trustmesh/trustmesh/trustcard"
 )
 
@@ -74,6 +75,7 @@ type Config struct {
 type Mesh struct {
 	cfg       Config
 	member    *identity.Member
+	observer  observe.Observer
 	calls     *caller.Client
 	directory *discovery.Directory
 	hubs      hubClients
@@ -114,7 +116,9 @@ func Connect(ctx context.Context, conn broker.Conn, cfg Config) (*Mesh, error) {
 		member.Close()
 		return nil, err
 	}
-	return &Mesh{cfg: cfg, card: cfg.Card, member: member, calls: calls, directory: discovery.NewDirectory(member, unsigned)}, nil
+	return &Mesh{
+		cfg: cfg, card: cfg.Card, member: member, observer: observe.From(ctx), calls: calls, directory: discovery.NewDirectory(member, unsigned),
+	}, nil
 }
 
 // Serve is [Mesh.Start], then [Mesh.Close] when ctx ends. It returns nil after
@@ -136,11 +140,12 @@ func (m *Mesh) Start(ctx context.Context, handler Handler) error {
 	if handler == nil || m.server != nil || m.closed {
 		return errors.New("an agent is started once, with a handler, before it is closed")
 	}
-	s, err := startServer(ctx, m, handler)
+	s, err := startServer(observe.With(ctx, m.observer), m, handler)
 	if err != nil {
 		return fmt.Errorf("agent %s is not ready: %w", m.cfg.ID, err)
 	}
 	m.server = s
+	m.observer.Serving(true)
 	m.member.OnPublish(func(ctx context.Context) {
 		if err := m.announce(ctx); err != nil && ctx.Err() == nil {
 			m.member.Logger().Warn("could not publish the agent card", zap.Error(err))
@@ -184,6 +189,7 @@ func (m *Mesh) Close() {
 		return
 	}
 	m.closed = true
+	m.observer.Serving(false)
 	if m.server != nil {
 		m.server.stop()
 	}

@@ -62,7 +62,10 @@ func newRecord(s *server, req request) *record {
 func (r *record) begin(req request) {
 	member := r.server.member
 	ctx, stop := context.WithCancelCause(context.WithoutCancel(r.server.group.Context()))
-	task := &Task{record: r, request: req, ctx: ctx, stop: stop, history: slices.Clip(r.history), number: len(r.messages) + 1}
+	ctx, ended := r.server.observeTurn(ctx, req)
+	task := &Task{record: r, request: req, ctx: ctx, stop: stop, ended: ended, history: slices.Clip(r.history), number: len(r.messages) + 1}
+	ctx = taskwire.WithNodeLog(ctx, task.noteNode)
+	task.ctx = ctx
 	r.turn, r.streams, r.messages[req.rpc.Message.ID] = task, nil, true
 	r.latest, r.turns, r.historyBytes = req.Request, append(r.turns, req.Request), r.historyBytes+req.chainBytes
 	r.remember(req.rpc.Message)
@@ -81,6 +84,7 @@ func (r *record) remember(m a2a.Message) {
 func (r *record) settle(status a2a.Status, reason string) {
 	if r.turn != nil {
 		r.turn.stop(fmt.Errorf("%w: the task is %s", context.Canceled, status.State))
+		r.turn.ended(status.State, reason)
 		r.turn = nil
 	}
 	if r.state.Status = r.own(status); reason != "" {

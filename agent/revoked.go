@@ -2,6 +2,7 @@ package agent
 
 import (
 	"context"
+	"errors"
 	"slices"
 
 	"go.uber.org/zap"
@@ -48,7 +49,12 @@ func (r *record) settleIfRevoked() bool {
 	if at < 0 {
 		return false
 	}
-	member.Logger().Warn("cancelled a task", zap.String("task_id", r.state.ID), zap.Error(member.CheckRevoked(r.turns[at])))
+	cause := member.CheckRevoked(r.turns[at])
+	member.Logger().Warn("cancelled a task", zap.String("task_id", r.state.ID), zap.Error(cause))
+	if refusal, ok := errors.AsType[*identity.Refusal](cause); ok {
+		refusal.TaskID = r.state.ID
+		r.server.reports.Refused(refusal)
+	}
 	if r.turn == nil { // Those who followed the last turn have had its final reply.
 		r.streams = nil
 	}

@@ -11,6 +11,8 @@ import (
 	"github.com/trustmesh/trustmesh/a2a"
 	"github.com/trustmesh/trustmesh/broker"
 	"github.com/trustmesh/trustmesh/identity"
+	"github.com/trustmesh/trustmesh/internal/observe"
+	"github.com/trustmesh/trustmesh/internal/reports"
 	"github.com/trustmesh/trustmesh/internal/routines"
 	"github.com/trustmesh/trustmesh/internal/taskwire"
 	"github.com/trustmesh/trustmesh/trustcard"
@@ -23,6 +25,7 @@ type server struct {
 	handler Handler
 	group   *routines.Group
 	tasks   *table
+	reports *reports.Reporter
 
 	shared                broker.Topic
 	leaveShared, leaveOwn func()
@@ -35,14 +38,15 @@ type request struct {
 	// followUp is set when it came to this replica alone, and so starts no task.
 	followUp bool
 	// chainBytes is about what the verified request holds.
-	chainBytes int
+	chainBytes  int
+	traceparent string
 }
 
 func startServer(ctx context.Context, m *Mesh, handler Handler) (*server, error) {
 	ns, self := m.member.Namespace(), m.member.Component()
 	s := &server{
 		mesh: m, member: m.member, handler: handler, group: routines.NewGroup(ctx),
-		tasks: newTable(m.cfg.MaxConcurrent), shared: ns.Request(self, trustcard.Instance{}),
+		tasks: newTable(m.cfg.MaxConcurrent), reports: reports.NewReporter(ctx, m.member), shared: ns.Request(self, trustcard.Instance{}),
 	}
 	// Verifying is the costly part, so each core does some.
 	work := make(chan broker.Message)
@@ -66,6 +70,7 @@ func startServer(ctx context.Context, m *Mesh, handler Handler) (*server, error)
 	}
 	if err != nil {
 		s.group.Stop()
+		s.reports.Close()
 		return nil, err
 	}
 	return s, nil
@@ -85,6 +90,7 @@ func (s *server) verify(ctx context.Context, work <-chan broker.Message) {
 func (s *server) dispatch(m broker.Message, verified *identity.Request, refusal *identity.Refusal) {
 	rpc, fault := a2a.ParseRequest(m.Body)
 	if refusal != nil {
+		s.reports.Refused(refusal)
 		if rpc.ID == "" && refusal.TaskID != "" {
 			rpc.ID = a2a.StringID(refusal.TaskID)
 		}
@@ -92,10 +98,13 @@ func (s *server) dispatch(m broker.Message, verified *identity.Request, refusal 
 		return
 	}
 	if fault == nil {
-		fault = s.serve(request{verified, rpc, m.Topic != s.shared, m.Size() - len(m.Body)})
+		fault = s.serve(request{verified, rpc, m.Topic != s.shared, m.Size() - len(m.Body), m.Properties.Get(observe.Traceparent)})
 	}
 	if fault != nil {
 		s.member.Logger().Info("declined a request", zap.Stringer("task_id", verified.Task()), zap.Error(fault))
+		if fault.Reason() == taskwire.ReasonFull {
+			s.reports.Report(taskwire.ReasonFull, verified.Task().String(), fault.Message)
+		}
 		s.decline(verified.Replies(), rpc, fault)
 	}
 }
@@ -205,4 +214,5 @@ func (s *server) stop() {
 	}
 	s.leaveOwn()
 	s.group.Stop()
+	s.reports.Close()
 }

@@ -24,6 +24,7 @@ type Task struct {
 	request request
 	ctx     context.Context
 	stop    context.CancelCauseFunc
+	ended   func(state a2a.State, reason string)
 	history []a2a.Message
 	number  int
 	replied bool // guarded by the record's lock

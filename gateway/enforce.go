@@ -27,6 +27,8 @@ type enforcer struct {
 	regime *iamcache.Cache
 	// note, if set, gets refused credentials for the audit trail.
 	note func(audit.Event)
+	// checked, if set, gets the outcome of each authentication.
+	checked func(credential string, who *iamcache.Caller, err error, took time.Duration)
 	// strangers bounds what callers without a credential can have written down.
 	strangers *rate.Limiter
 	unwatch   func()
@@ -58,6 +60,9 @@ func (e *enforcer) authenticate(ctx context.Context, credential string) (*iamcac
 	if err == nil {
 		current := e.member.Registry().RevocationsCurrent() // First, since it may wait for a newer list.
 		err = cmp.Or(e.revoked(who), current)
+	}
+	if e.checked != nil {
+		e.checked(credential, who, err, time.Since(began))
 	}
 	if errors.Is(err, iam.ErrAuthFailure) {
 		event := audit.Event{Operation: "authenticate"}

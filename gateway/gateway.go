@@ -15,12 +15,15 @@ import (
 	"sync"
 	"sync/atomic"
 
+	"go.opentelemetry.io/otel/trace"
 	"go.uber.org/zap"
 
 	"github.com/trustmesh/trustmesh/identity"
 	"github.com/trustmesh/trustmesh/internal/audit"
 	"github.com/trustmesh/trustmesh/internal/caller"
 	"github.com/trustmesh/trustmesh/internal/discovery"
+	"github.com/trustmesh/trustmesh/internal/metrics"
+	"github.com/trustmesh/trustmesh/internal/reports"
 	"github.com/trustmesh/trustmesh/internal/routines"
 	"github.com/trustmesh/trustmesh/internal/taskrun"
 )
@@ -34,7 +37,14 @@ type Gateway struct {
 	directory *discovery.Directory
 	agents    atomic.Pointer[catalogue]
 	limiter   *limiter
+	rollCall  rollCall
 	handler   http.Handler
+
+	metrics  *metrics.Set
+	tracer   trace.Tracer
+	refusals reports.Book
+	// unobserve ends the subscriptions behind metrics and refusals.
+	unobserve func()
 
 	// sockets owns the WebSockets, which an http.Server lets go of. Its end asks
 	// them to finish.
@@ -42,8 +52,8 @@ type Gateway struct {
 }
 
 // New returns a gateway that signs as member. ctx limits only the set-up.
-func New(ctx context.Context, member *identity.Member, cfg Config) (*Gateway, error) {
-	cfg, err := cfg.withDefaults(member.Component())
+func New(ctx context.Context, member *identity.Member, cfg Config) (_ *Gateway, err error) {
+	cfg, err = cfg.withDefaults(member.Component())
 	if err != nil {
 		return nil, err
 	}
@@ -51,9 +61,18 @@ func New(ctx context.Context, member *identity.Member, cfg Config) (*Gateway, er
 	if err := g.SetAgents(cfg.Agents); err != nil {
 		return nil, err
 	}
+	if ctx, err = g.observe(ctx, member); err != nil {
+		return nil, err
+	}
+	defer func() {
+		if err != nil {
+			g.unobserve()
+		}
+	}()
 	if g.handler, err = g.mount(g.routes()); err != nil {
 		return nil, err
 	}
+	g.handler = g.metrics.Measure(g.handler)
 	g.trail, err = audit.Open(ctx, audit.Config{
 		Database: cfg.AuditDatabase, Namespace: member.Namespace(), Retention: cfg.AuditRetention, Now: member.Now, Logger: member.Logger(),
 	})
@@ -68,6 +87,8 @@ func New(ctx context.Context, member *identity.Member, cfg Config) (*Gateway, er
 		return nil, errors.Join(err, g.trail.Close())
 	}
 	g.enforcer, g.directory = newEnforcer(member, cfg.Regime, cfg.CacheCeiling), discovery.NewDirectory(member, g.unsigned)
+	g.metrics.Require(g.tasksNotReady)
+	g.checked = g.checkedCredential
 	if g.note = g.trail.Note; cfg.Development {
 		g.log.Warn("development mode: there is no authentication, and everyone on this machine is " + developmentUser)
 	}
@@ -125,6 +146,7 @@ func (g *Gateway) Close() {
 	g.sockets.Stop()
 	g.directory.Close()
 	g.unwatch()
+	g.unobserve()
 	if err := g.trail.Close(); err != nil {
 		g.log.Warn("could not close the audit trail", zap.Error(err))
 	}

@@ -4,6 +4,8 @@ import (
 	"cmp"
 	"context"
 	"encoding/json"
+	"fmt"
+	"strings"
 
 	"go.uber.org/zap"
 
@@ -69,6 +71,7 @@ func (g *Gateway) invoke(ctx context.Context, who *iamcache.Caller, in *invocati
 		return badRequest("there is no operation %.60q", in.key)
 	}
 	in.who = who
+	nameSpan(ctx, in.key)
 	if err := g.locate(in); err != nil {
 		return err
 	}
@@ -159,6 +162,7 @@ func (g *Gateway) recordDecision(ctx context.Context, in *invocation, allow bool
 	case !allow:
 		g.log.Info("denied a request", zap.String("request_id", event.RequestID), zap.String("principal", event.Principal),
 			zap.Strings("capabilities", event.Capabilities), zap.String("workspace", in.Workspace), zap.String("flow", in.Flow))
+		g.ownRefusal(reasonAccessDenied, fmt.Sprintf("the user %.80q may not do %s", event.User, strings.TrimSpace(event.Operation+" "+in.agent.ID)))
 		event.Outcome = audit.Denied
 		g.trail.Note(event)
 		return errAccessDenied

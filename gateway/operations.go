@@ -24,7 +24,11 @@ const (
 	opTasksCancel  operationKey = "tasks:cancel"
 
 	opCardsList       operationKey = "cards:list"
+	opMeshGet         operationKey = "mesh:get"
+	opCapabilities    operationKey = "capabilities:list"
 	opRevocationsList operationKey = "revocations:list"
+	opRefusalsList    operationKey = "refusals:list"
+	opMetricsRead     operationKey = "metrics:read"
 	opAuditList       operationKey = "audit:list"
 	opRevoke          operationKey = "revoke"
 	opLift            operationKey = "lift-revocation"
@@ -88,7 +92,11 @@ var operations = map[operationKey]operation{
 	opTasksCancel:  {iam.CapTasksRead, workspaceLevel, acts, (*Gateway).cancelTask},
 
 	opCardsList:       {iam.CapTrustRead, systemLevel, reads, (*Gateway).listCards},
+	opMeshGet:         {iam.CapTrustRead, systemLevel, reads, (*Gateway).describeMesh},
+	opCapabilities:    {anyUser, workspaceLevel, reads, (*Gateway).listCapabilities},
 	opRevocationsList: {iam.CapTrustRead, systemLevel, reads, (*Gateway).listRevocations},
+	opRefusalsList:    {iam.CapTrustRead, systemLevel, reads, (*Gateway).listRefusals},
+	opMetricsRead:     {iam.CapMetricsRead, systemLevel, reads, (*Gateway).readMetrics},
 	opAuditList:       {iam.CapAuditRead, systemLevel, reads, (*Gateway).searchAudit},
 	opRevoke:          managed(iam.CapTrustAdmin, revokes),
 	opLift:            managed(iam.CapTrustAdmin, revokes),

@@ -5,6 +5,7 @@ import (
 	"net/http"
 	"slices"
 
+	"github.com/trustmesh/trustmesh/gateway/console"
 	"github.com/trustmesh/trustmesh/internal/iamcache"
 )
 
@@ -29,10 +30,12 @@ func (g *Gateway) routes() []route {
 		return route{pattern: pattern, operations: s.operations, guarded: g.servePlain(s)}
 	}
 	return []route{
+		{pattern: "GET /{$}", open: console.Serve},
+		{pattern: "GET /console/{file}", open: console.Serve},
 		{pattern: "GET /health", open: serveHealth},
 		{pattern: "GET /healthz", open: serveHealth},
 		{pattern: "GET /api/v1/platform/health", open: serveHealth},
-		{pattern: "GET /readyz", open: g.serveReady},
+		{pattern: "GET /readyz", open: g.metrics.ServeReady},
 		{pattern: "GET /api/v1/config", open: g.serveConfig},
 		{pattern: "GET /api/v1/csrf-token", open: serveCSRFToken},
 		{pattern: "GET /api/v1/auth/login", open: g.signOn(SignOn.Login)},
@@ -51,10 +54,14 @@ func (g *Gateway) routes() []route {
 		plain("POST /api/v1/iam", services[iamService]),
 		plain("POST /api/v1/auth/change-password", only(opChangePassword)),
 		{pattern: "POST /api/v1/auth/logout", operations: []operationKey{opLogout}, first: g.clearingCookies, guarded: g.servePlain(only(opLogout))},
+		{pattern: "GET /api/v1/capabilities", operations: []operationKey{opCapabilities}, guarded: g.serveDocument(opCapabilities)},
+		{pattern: "GET /api/v1/platform/mesh", operations: []operationKey{opMeshGet}, guarded: g.serveDocument(opMeshGet)},
 		{pattern: "GET /api/v1/platform/cards", operations: []operationKey{opCardsList}, guarded: g.serveDocument(opCardsList)},
 		{pattern: "GET /api/v1/platform/revocations", operations: []operationKey{opRevocationsList}, guarded: g.serveDocument(opRevocationsList)},
 		plain("POST /api/v1/platform/revocations", service{[]operationKey{opRevoke, opLift}, parseRevocation}),
 		{pattern: "GET /api/v1/platform/audit", operations: []operationKey{opAuditList}, guarded: g.serveAudit},
+		{pattern: "GET /api/v1/platform/refusals", operations: []operationKey{opRefusalsList}, guarded: g.serveDocument(opRefusalsList)},
+		{pattern: "GET /metrics", operations: []operationKey{opMetricsRead}, guarded: g.serveMetrics},
 		{pattern: "GET /api/v1/socket", operations: framed, socket: g.serveSocket},
 	}
 }
@@ -71,7 +78,7 @@ func (g *Gateway) mount(routes []route) (http.Handler, error) {
 		case r.socket != nil:
 			mux.Handle(r.pattern, r.socket)
 		default:
-			mux.Handle(r.pattern, g.guard(r))
+			mux.Handle(r.pattern, g.traced(r.pattern, g.guard(r)))
 		}
 	}
 	if g.cfg.Development {
@@ -99,16 +106,3 @@ type health struct {
 }
 
 func serveHealth(w http.ResponseWriter, _ *http.Request) { writeJSON(w, http.StatusOK, health{"ok"}) }
-
-func (g *Gateway) serveReady(w http.ResponseWriter, r *http.Request) {
-	switch {
-	case !g.member.Conn().Connected():
-		writeJSON(w, http.StatusServiceUnavailable, health{"the broker is away"})
-	case g.member.Registry().RevocationsCurrentNow() != nil:
-		writeJSON(w, http.StatusServiceUnavailable, health{"the revocation list is stale"})
-	case !g.tasks.Ready():
-		writeJSON(w, http.StatusServiceUnavailable, health{"the task store is away, or the gateway is stopping"})
-	default:
-		serveHealth(w, r)
-	}
-}

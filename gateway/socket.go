@@ -193,7 +193,7 @@ func (s *socket) start(ctx context.Context, frame inFrame) error {
 	s.running++
 	credential := s.credential
 	s.requests.Go(func() {
-		if err := s.run(ctx, credential, frame); err != nil && !errors.Is(err, context.Canceled) {
+		if err := s.runTraced(ctx, credential, frame); err != nil && !errors.Is(err, context.Canceled) {
 			s.fail(ctx, frame.ID, err)
 		}
 		s.mu.Lock()

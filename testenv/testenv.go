@@ -155,6 +155,9 @@ func (m *Mesh) Dial(tb testing.TB, id string) broker.Conn {
 	return conn
 }
 
+// MonitorURL is where a component with a monitor_listen serves /healthz, /readyz and /metrics.
+func (m *Mesh) MonitorURL(id string) string { return m.running.MonitorURL(id) }
+
 // Password returns a component's broker password, for a program that the test starts.
 func (m *Mesh) Password(tb testing.TB, id string) string {
 	tb.Helper()

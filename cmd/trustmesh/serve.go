@@ -33,7 +33,8 @@ func (a *app) upCommand() *cobra.Command {
 }
 
 func (a *app) runCommand() *cobra.Command {
-	return &cobra.Command{
+	var monitor string
+	cmd := &cobra.Command{
 		Use: "run ID", Short: "Run one component", Args: cobra.ExactArgs(1),
 		Long: "Run one component, waiting for the broker if need be. Run it again for a replica.\n" +
 			"It needs only its own state folder, or TRUSTMESH_BROKER_PASSWORD.",
@@ -47,11 +48,17 @@ func (a *app) runCommand() *cobra.Command {
 				return usagef("%s is external, so a program of your own runs it: log in to the broker as %[1]s", c.ID)
 			}
 			c.Login = launch.LoginFromEnv(c.Login)
+			if c.MonitorListen, err = launch.MonitorAddress(c, monitor); err != nil {
+				return err
+			}
 			return a.serve(cmd.Context(), func(ctx context.Context) (*launch.Mesh, error) {
 				return launch.Run(ctx, file, c, launch.Options{Logger: a.log})
 			})
 		},
 	}
+	cmd.Flags().StringVar(&monitor, "monitor-listen", "",
+		"host:port for /healthz, /readyz and /metrics (default TRUSTMESH_MONITOR_LISTEN, then the component's monitor_listen)")
+	return cmd
 }
 
 func (a *app) serve(ctx context.Context, start func(context.Context) (*launch.Mesh, error)) error {

@@ -15,11 +15,13 @@ import (
 	"sync"
 	"time"
 
+	"go.opentelemetry.io/otel/trace"
 	"go.uber.org/zap"
 
 	"github.com/trustmesh/trustmesh/a2a"
 	"github.com/trustmesh/trustmesh/broker"
 	"github.com/trustmesh/trustmesh/identity"
+	"github.com/trustmesh/trustmesh/internal/observe"
 	"github.com/trustmesh/trustmesh/internal/routines"
 	"github.com/trustmesh/trustmesh/registry"
 	"github.com/trustmesh/trustmesh/trustcard"
@@ -62,6 +64,7 @@ type Client struct {
 	member *identity.Member
 	cfg    Config
 	group  *routines.Group
+	tracer trace.Tracer
 	undo   func()
 	idle   routines.Broadcast
 
@@ -73,7 +76,7 @@ type Client struct {
 func New(ctx context.Context, member *identity.Member, cfg Config) (*Client, error) {
 	cfg.AckTimeout = cmp.Or(cfg.AckTimeout, defaultAckTimeout)
 	cfg.SilenceTimeout = cmp.Or(cfg.SilenceTimeout, defaultSilenceTimeout)
-	c := &Client{member: member, cfg: cfg, group: routines.NewGroup(ctx), open: map[trustcard.TaskID][]*Exchange{}}
+	c := &Client{member: member, cfg: cfg, group: routines.NewGroup(ctx), tracer: observe.From(ctx).Tracer, open: map[trustcard.TaskID][]*Exchange{}}
 	var subs []broker.Subscription
 	for _, filter := range member.Namespace().Replies(member.Component()) {
 		subs = append(subs, broker.Subscription{Filter: filter, Handler: c.route})
@@ -112,6 +115,8 @@ type Call struct {
 	Request a2a.Request
 	// Known is the task as the caller has it. Events describe changes to that.
 	Known *a2a.Task
+	// Parent is the span that a turn's own belongs under, if any.
+	Parent trace.SpanContext
 	// Sign is called afresh for every message.
 	Sign func(identity.Outgoing) (identity.Signed, error)
 }
@@ -158,6 +163,7 @@ func (c *Client) Open(call Call) (*Exchange, error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if e.unsigned && slices.ContainsFunc(c.open[call.Task], func(other *Exchange) bool { return other.unsigned }) {
+		e.span.End()
 		return nil, errors.New("unsigned replies under one task id cannot be told apart: make these calls one after another")
 	}
 	c.open[call.Task] = append(slices.Clip(c.open[call.Task]), e)

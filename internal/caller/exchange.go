@@ -6,9 +6,12 @@ import (
 	"fmt"
 	"time"
 
+	"go.opentelemetry.io/otel/trace"
+
 	"github.com/trustmesh/trustmesh/a2a"
 	"github.com/trustmesh/trustmesh/broker"
 	"github.com/trustmesh/trustmesh/identity"
+	"github.com/trustmesh/trustmesh/internal/observe"
 	"github.com/trustmesh/trustmesh/internal/routines"
 	"github.com/trustmesh/trustmesh/internal/strictjson"
 	"github.com/trustmesh/trustmesh/internal/taskwire"
@@ -26,6 +29,9 @@ type Exchange struct {
 	unsigned bool
 	first    broker.Message
 	inbox    inbox
+
+	span        trace.Span
+	traceparent string
 
 	sent     map[string]bool // the jtis that a receipt may name
 	instance trustcard.Instance
@@ -59,11 +65,16 @@ func newExchange(c *Client, call Call) (*Exchange, error) {
 	if call.Known != nil {
 		e.state = call.Known.Clone()
 	}
+	e.beginSpan()
 	var err error
-	if e.first, err = e.sign(call.Request, call.Instance); err != nil {
+	if e.first, err = e.sign(call.Request, call.Instance); err == nil {
+		err = e.first.Check(c.member.Conn().MaxMessageBytes())
+	}
+	if err != nil {
+		observe.EndTurn(e.span, a2a.StateFailed, "")
 		return nil, err
 	}
-	return e, e.first.Check(c.member.Conn().MaxMessageBytes())
+	return e, nil
 }
 
 // owns reports whether a reply that passed the MAC check is for this exchange.
@@ -91,6 +102,9 @@ func (e *Exchange) sign(request a2a.Request, instance trustcard.Instance) (broke
 	if err == nil { // Even a follow-up begins a stream, if the agent has dropped ours.
 		e.sent[signed.ID] = true
 	}
+	if e.traceparent != "" {
+		signed.Message.Properties = signed.Message.Properties.With(observe.Traceparent, e.traceparent)
+	}
 	return signed.Message, err
 }
 
@@ -113,6 +127,7 @@ func (e *Exchange) Wait(ctx context.Context, onEvent func(a2a.Event) error) (Res
 			e.result = nil // A question that crossed the cancel does not end the task.
 		}
 		if e.result != nil {
+			observe.EndTurn(e.span, e.state.Status.State, taskwire.Get[string](e.state.Metadata, taskwire.KeyReason))
 			e.Close()
 			return *e.result, nil
 		}
@@ -265,6 +280,7 @@ func (e *Exchange) giveUp(ctx context.Context, failure *Failure) {
 	if e.call.Request.Method.Sends() && failure.Refusal == nil && failure.Reason != taskwire.ReasonNotAllowed && failure.Reason != string(identity.Revoked) {
 		e.followUp(ctx, a2a.CancelTask, e.instance)
 	}
+	observe.Fail(e.span, failure.Reason)
 	e.Close()
 }
 
@@ -293,4 +309,7 @@ func (e *Exchange) Abandon() {
 }
 
 // Close stops listening, and leaves the task as it is.
-func (e *Exchange) Close() { e.client.remove(e) }
+func (e *Exchange) Close() {
+	e.span.End()
+	e.client.remove(e)
+}

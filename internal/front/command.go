@@ -98,7 +98,7 @@ func (r *runner) run(ctx context.Context, s *session, task *agent.Task, stderr *
 	cmd := exec.CommandContext(ctx, r.program, r.Args[1:]...) //nolint:gosec // The mesh file names it, and no user's text is in it.
 	cmd.Dir, cmd.Env = r.Dir, slices.Clone(r.env)
 	for _, f := range s.facts {
-		cmd.Env = append(cmd.Env, variablePrefix+strings.ToUpper(f.name)+"="+f.value)
+		cmd.Env = append(cmd.Env, f.variable()+"="+f.value)
 	}
 	cmd.Stdin, cmd.Stdout, cmd.Stderr = strings.NewReader(task.Text()), stdout, stderr
 	cmd.SysProcAttr, cmd.WaitDelay = r.account.inOwnGroup(), pipeGrace

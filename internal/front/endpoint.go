@@ -8,6 +8,7 @@ import (
 
 	"github.com/trustmesh/trustmesh/a2a"
 	"github.com/trustmesh/trustmesh/internal/a2ahttp"
+	"github.com/trustmesh/trustmesh/internal/observe"
 	"github.com/trustmesh/trustmesh/trustcard"
 )
 
@@ -49,6 +50,7 @@ func (f *Front) serveTools(w http.ResponseWriter, r *http.Request) {
 	case turn == nil:
 		http.Error(w, "The task is waiting for input, and can use tools again in its next turn", http.StatusConflict)
 	default:
+		r = r.WithContext(observe.Within(r.Context(), turn.Context(), r.Header.Get(observe.Traceparent)))
 		http.StripPrefix("/"+s.token+"/sam", f.cfg.Tools.Proxy(turn)).ServeHTTP(w, r)
 	}
 }
@@ -87,7 +89,7 @@ func (f *Front) serveCall(w http.ResponseWriter, r *http.Request, s *session, ag
 	request, fault := a2ahttp.ParseRequest(r, body)
 	responder := a2ahttp.NewResponder(w, r, request)
 	if fault == nil {
-		err = f.answer(r.Context(), &s.subs, agentID, request, func(e a2a.Event) error { return responder.Send(a2a.Response{Event: e}) })
+		err = f.answer(observe.Continue(r.Context(), r.Header.Get(observe.Traceparent)), &s.subs, agentID, request, func(e a2a.Event) error { return responder.Send(a2a.Response{Event: e}) })
 		fault, _ = errors.AsType[*a2a.Error](err) // Any other error means that the client has gone.
 	}
 	if fault != nil {
@@ -100,7 +102,7 @@ func (f *Front) answer(ctx context.Context, subs *subTasks, agentID string, requ
 	case a2a.ListTasks:
 		return &a2a.Error{Code: a2a.CodeUnsupported, Message: "A delegation URL lists no tasks"}
 	case a2a.SendMessage, a2a.SendStreamingMessage:
-		follower, err := subs.send(f.group, agentID, request)
+		follower, err := subs.send(f.group, agentID, request, observe.TraceparentOf(ctx))
 		if err != nil {
 			return err
 		}

@@ -9,6 +9,7 @@ import (
 	"github.com/trustmesh/trustmesh/a2a"
 	"github.com/trustmesh/trustmesh/agent"
 	"github.com/trustmesh/trustmesh/internal/fronted"
+	"github.com/trustmesh/trustmesh/internal/observe"
 )
 
 const (
@@ -18,6 +19,21 @@ const (
 
 // fact is one header or variable, without its prefix. Its value is encoded.
 type fact struct{ name, value string }
+
+// header and variable leave traceparent under its standard names.
+func (f fact) header() string {
+	if f.name == observe.Traceparent {
+		return f.name
+	}
+	return headerPrefix + f.name
+}
+
+func (f fact) variable() string {
+	if f.name == observe.Traceparent {
+		return strings.ToUpper(f.name)
+	}
+	return variablePrefix + strings.ToUpper(f.name)
+}
 
 func factsOf(task *agent.Task) []fact {
 	user := task.User()

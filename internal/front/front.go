@@ -20,6 +20,7 @@ import (
 
 	"github.com/trustmesh/trustmesh/a2a"
 	"github.com/trustmesh/trustmesh/agent"
+	"github.com/trustmesh/trustmesh/internal/observe"
 	"github.com/trustmesh/trustmesh/internal/routines"
 )
 
@@ -135,6 +136,9 @@ func (f *Front) handle(ctx context.Context, task *agent.Task) error {
 	}
 	s.facts = factsOf(task)
 	s.facts = append(s.facts, fact{"Delegate", f.origin + "/" + s.token})
+	if traceparent := observe.TraceparentOf(ctx); traceparent != "" {
+		s.facts = append(s.facts, fact{observe.Traceparent, traceparent})
+	}
 	s.subs.begin(ctx, task)
 	ctx, cancel := context.WithTimeoutCause(ctx, f.cfg.TurnTimeout, &timeoutError{f.cfg.TurnTimeout})
 	defer cancel()

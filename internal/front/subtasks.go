@@ -12,6 +12,7 @@ import (
 	"github.com/trustmesh/trustmesh/a2a"
 	"github.com/trustmesh/trustmesh/agent"
 	"github.com/trustmesh/trustmesh/internal/live"
+	"github.com/trustmesh/trustmesh/internal/observe"
 	"github.com/trustmesh/trustmesh/internal/routines"
 	"github.com/trustmesh/trustmesh/internal/taskwire"
 )
@@ -72,7 +73,7 @@ func (s *subTasks) feed(agentID, id string) (*live.Feed, error) {
 }
 
 // send starts a sub-task's turn. That outlives the request, but not our own turn.
-func (s *subTasks) send(group *routines.Group, agentID string, request a2a.Request) (*live.Follower, error) {
+func (s *subTasks) send(group *routines.Group, agentID string, request a2a.Request, traceparent string) (*live.Follower, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.turn == nil || s.turnCtx.Err() != nil {
@@ -88,7 +89,7 @@ func (s *subTasks) send(group *routines.Group, agentID string, request a2a.Reque
 	if message.TaskID = ""; sub.waiting != nil {
 		message.TaskID = sub.waiting.ID
 	}
-	ctx, stop := context.WithCancel(s.turnCtx)
+	ctx, stop := context.WithCancel(observe.Within(s.turnCtx, s.turnCtx, traceparent))
 	turn, feed := s.turn, live.New(task)
 	sub.feed, sub.stop, sub.waiting = feed, stop, nil
 	follower := feed.Follow()

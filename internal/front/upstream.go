@@ -69,7 +69,7 @@ func (p *proxy) header(facts []fact) http.Header {
 		header.Set(name, value)
 	}
 	for _, f := range facts {
-		header.Set(headerPrefix+f.name, f.value)
+		header.Set(f.header(), f.value)
 	}
 	header.Set(headerPrefix+"Secret", p.Secret)
 	return header

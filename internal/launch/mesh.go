@@ -17,6 +17,8 @@ import (
 	"github.com/trustmesh/trustmesh/broker/embedded"
 	"github.com/trustmesh/trustmesh/iam"
 	"github.com/trustmesh/trustmesh/internal/meshfile"
+	"github.com/trustmesh/trustmesh/internal/metrics"
+	"github.com/trustmesh/trustmesh/internal/tracing"
 	"github.com/trustmesh/trustmesh/trustcard"
 )
 
@@ -45,6 +47,7 @@ type Mesh struct {
 	// wanted is the broker block as written, to tell whether a reload changes it.
 	wanted meshfile.Broker
 	failed chan error
+	traces tracing.Exporter
 
 	mu    sync.Mutex
 	parts []*part
@@ -105,9 +108,15 @@ func (m *Mesh) startBroker(ctx context.Context) error {
 
 // start has everyone join at once, so that one revocation list serves them all.
 // Gateways open last, so that no task arrives before it can be served.
-func (m *Mesh) start(ctx context.Context, components []meshfile.Component) error {
+func (m *Mesh) start(ctx context.Context, components []meshfile.Component) (err error) {
+	if m.traces, err = tracing.FromEnv(ctx, m.options.Logger); err != nil {
+		return ConfigError{err}
+	}
 	for _, c := range components {
-		m.parts = append(m.parts, &part{mesh: m, Component: c, log: m.options.Logger.Named(c.ID)})
+		m.parts = append(m.parts, &part{mesh: m, Component: c, log: m.options.Logger.Named(c.ID), metrics: metrics.New(c.Name)})
+	}
+	if err := m.each(ctx, len(m.parts), (*part).monitor); err != nil {
+		return err
 	}
 	if err := m.each(ctx, parallelLogins, (*part).connect); err != nil {
 		return err
@@ -119,6 +128,7 @@ func (m *Mesh) start(ctx context.Context, components []meshfile.Component) error
 		if p.open != nil {
 			p.open()
 		}
+		p.metrics.Serving(true)
 	}
 	return nil
 }
@@ -196,5 +206,6 @@ func (m *Mesh) Stop() {
 	if m.broker != nil {
 		m.broker.Close()
 	}
+	m.traces.Close()
 	m.parts, m.broker = nil, nil
 }

@@ -11,6 +11,7 @@ import (
 	"github.com/trustmesh/trustmesh/gateway"
 	"github.com/trustmesh/trustmesh/identity"
 	"github.com/trustmesh/trustmesh/internal/meshfile"
+	"github.com/trustmesh/trustmesh/internal/metrics"
 	"github.com/trustmesh/trustmesh/trustcard"
 )
 
@@ -27,11 +28,15 @@ type part struct {
 
 	gateway *gateway.Gateway
 	url     string
+
+	metrics    *metrics.Set
+	monitorURL string
 }
 
 func (p *part) onStop(f func()) { p.undo = append(p.undo, f) }
 
 func (p *part) stop() {
+	p.metrics.Serving(false)
 	for _, undo := range slices.Backward(p.undo) {
 		undo()
 	}
@@ -44,6 +49,7 @@ func (p *part) connect(ctx context.Context) (err error) {
 	if p.conn, err = Dial(ctx, p.mesh.File, p.Component, p.log); err != nil {
 		return err
 	}
+	p.onStop(p.metrics.Connected(p.conn))
 	p.onStop(func() {
 		if err := p.conn.Close(); err != nil {
 			p.log.Warn("the last messages may not have reached the broker", zap.Error(err))
@@ -53,6 +59,7 @@ func (p *part) connect(ctx context.Context) (err error) {
 }
 
 func (p *part) start(ctx context.Context) error {
+	ctx = p.observed(ctx)
 	switch p.Type {
 	case trustcard.Gateway:
 		return p.startGateway(ctx)

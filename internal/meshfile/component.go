@@ -17,6 +17,8 @@ type Component struct {
 	ID       string         `yaml:"id"`
 	External bool           `yaml:"external"`
 	Login    Login          `yaml:"broker"`
+	// MonitorListen, if set, is where /healthz, /readyz and /metrics are served.
+	MonitorListen string `yaml:"monitor_listen"`
 	Settings
 	GatewayKeys
 	AgentKeys
@@ -73,7 +75,7 @@ func (f *File) readComponent(node yamlconf.Node, defaults Settings) (Component, 
 		}
 	}
 	c.TrustCard.PEMFile = f.resolve(c.TrustCard.PEMFile)
-	if err := cmp.Or(c.check(node), f.checkLogin(&c.Login, node.At("broker"))); err != nil {
+	if err := cmp.Or(c.check(node), c.checkMonitor(), f.checkLogin(&c.Login, node.At("broker"))); err != nil {
 		return c, err
 	}
 	switch c.Type {

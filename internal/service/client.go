@@ -13,6 +13,7 @@ import (
 
 	"github.com/trustmesh/trustmesh/broker"
 	"github.com/trustmesh/trustmesh/identity"
+	"github.com/trustmesh/trustmesh/internal/observe"
 	"github.com/trustmesh/trustmesh/internal/strictjson"
 	"github.com/trustmesh/trustmesh/trustcard"
 )
@@ -99,6 +100,7 @@ func (c *Client) send(ctx context.Context, id, method string, params json.RawMes
 	if err != nil {
 		return err
 	}
+	m.Properties = m.Properties.With(observe.Traceparent, observe.TraceparentOf(ctx))
 	c.mu.Lock()
 	c.waiting[id] = answers
 	c.mu.Unlock()

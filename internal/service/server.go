@@ -7,11 +7,14 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"time"
 
+	"go.opentelemetry.io/otel/trace"
 	"go.uber.org/zap"
 
 	"github.com/trustmesh/trustmesh/broker"
 	"github.com/trustmesh/trustmesh/identity"
+	"github.com/trustmesh/trustmesh/internal/observe"
 	"github.com/trustmesh/trustmesh/internal/recent"
 	"github.com/trustmesh/trustmesh/internal/routines"
 	"github.com/trustmesh/trustmesh/internal/strictjson"
@@ -29,8 +32,9 @@ type Call struct {
 	Method string
 	Params json.RawMessage
 
-	id      string
-	replyTo broker.Topic
+	id          string
+	replyTo     broker.Topic
+	traceparent string
 }
 
 type server struct {
@@ -65,14 +69,20 @@ func ServeTo(ctx context.Context, member *identity.Member, callers []trustcard.T
 
 func (s *server) hear(m broker.Message) {
 	var call Call
+	var took time.Duration
+	meter := observe.From(s.group.Context()).Meter
 	s.member.Registry().Resolve(m.Size(), func() (err error) {
+		began := time.Now()
 		call, err = s.admit(m)
+		took = time.Since(began)
 		return err
 	}, func(err error) {
 		if err != nil {
+			meter.Verified(observe.ServiceCall, "refused", took)
 			s.member.Logger().Warn("refused a service call", zap.Stringer("topic", m.Topic), zap.Error(err))
 			return
 		}
+		meter.Verified(observe.ServiceCall, observe.OK, took)
 		select { // While every slot is taken, calls wait in the subscription.
 		case s.slots <- struct{}{}:
 			s.group.Go(func(ctx context.Context) {
@@ -105,14 +115,18 @@ func (s *server) admit(m broker.Message) (Call, error) {
 	if err == nil {
 		err = s.seen.Add(call.From+"/"+call.ID, until, s.member.Now())
 	}
-	return Call{from, key, call.Method, call.Params, call.ID, ns.ServiceResponse(from, self, instance)}, err
+	return Call{from, key, call.Method, call.Params, call.ID, ns.ServiceResponse(from, self, instance), m.Properties.Get(observe.Traceparent)}, err
 }
 
 func (s *server) answer(ctx context.Context, call Call) {
 	work, cancel := context.WithTimeout(ctx, callTimeout)
 	defer cancel()
 	answer := response{Request: call.id}
-	answer.Result, answer.Error = s.handle(work, call)
+	work, span := s.beginSpan(work, call)
+	if answer.Result, answer.Error = s.handle(work, call); answer.Error != nil {
+		observe.Fail(span, answer.Error.Type)
+	}
+	span.End()
 	err := s.send(ctx, call.replyTo, answer)
 	if err != nil && !errors.Is(err, broker.ErrDisconnected) { // Silence would look like a service that is away.
 		err = s.send(ctx, call.replyTo, response{Request: call.id, Error: &Error{Type: "internal", Message: "the answer cannot be sent: " + err.Error()}})
@@ -120,6 +134,18 @@ func (s *server) answer(ctx context.Context, call Call) {
 	if err != nil && ctx.Err() == nil {
 		s.member.Logger().Error("could not answer a service call", zap.Error(err))
 	}
+}
+
+// beginSpan adds to a caller's trace, and never begins one.
+func (s *server) beginSpan(ctx context.Context, call Call) (context.Context, trace.Span) {
+	if ctx = observe.Continue(ctx, call.traceparent); !trace.SpanContextFromContext(ctx).IsValid() {
+		return ctx, trace.SpanFromContext(ctx)
+	}
+	name := "serve " + s.member.Component().ID()
+	if method, err := trustcard.NewComponent(trustcard.Agent, call.Method); err == nil { // Our methods are such words.
+		name = method.ID() + " " + s.member.Component().ID()
+	}
+	return observe.From(ctx).Tracer.Start(ctx, name, trace.WithSpanKind(trace.SpanKindServer))
 }
 
 // handle keeps a panic to its call.

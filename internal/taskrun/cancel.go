@@ -59,7 +59,7 @@ func (r *Runner) cancelUnheard(ctx context.Context, record taskstore.Record, by 
 // tellToStop sends a cancel without waiting. If that is lost, the task lapses at
 // its agent.
 func (r *Runner) tellToStop(record taskstore.Record, by identity.Claims) {
-	exchange, err := r.open(record, by, a2a.Request{Method: a2a.CancelTask})
+	exchange, err := r.open(r.group.Context(), record, by, a2a.Request{Method: a2a.CancelTask})
 	if err != nil {
 		r.log.Warn("could not tell an agent that its task has ended", zap.String("task_id", record.ID), zap.Error(err))
 		return

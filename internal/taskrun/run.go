@@ -9,14 +9,17 @@ import (
 	"time"
 
 	"github.com/cenkalti/backoff/v4"
+	"go.opentelemetry.io/otel/trace"
 	"go.uber.org/zap"
 
 	"github.com/trustmesh/trustmesh/a2a"
 	"github.com/trustmesh/trustmesh/identity"
 	"github.com/trustmesh/trustmesh/internal/caller"
 	"github.com/trustmesh/trustmesh/internal/live"
+	"github.com/trustmesh/trustmesh/internal/observe"
 	"github.com/trustmesh/trustmesh/internal/routines"
 	"github.com/trustmesh/trustmesh/internal/taskstore"
+	"github.com/trustmesh/trustmesh/internal/taskwire"
 	"github.com/trustmesh/trustmesh/trustcard"
 )
 
@@ -53,8 +56,8 @@ func (r *Runner) newRun(record taskstore.Record) *run {
 }
 
 // open prepares a request about a task, signed for a user.
-func (r *Runner) open(record taskstore.Record, user identity.Claims, request a2a.Request) (*caller.Exchange, error) {
-	call := caller.Call{Request: request, Known: record.Task, Sign: func(out identity.Outgoing) (identity.Signed, error) {
+func (r *Runner) open(ctx context.Context, record taskstore.Record, user identity.Claims, request a2a.Request) (*caller.Exchange, error) {
+	call := caller.Call{Request: request, Known: record.Task, Parent: trace.SpanContextFromContext(ctx), Sign: func(out identity.Outgoing) (identity.Signed, error) {
 		return r.member.SignUser(user, out)
 	}}
 	var agentErr, taskErr, instanceErr error
@@ -73,7 +76,7 @@ func (r *Runner) open(record taskstore.Record, user identity.Claims, request a2a
 // signed or carried is never stored.
 func (t *run) start(ctx context.Context, request a2a.Request, write writer) (err error) {
 	r := t.runner
-	if t.exchange, err = r.open(t.record, t.record.Turn.User, request); err != nil {
+	if t.exchange, err = r.open(ctx, t.record, t.record.Turn.User, request); err != nil {
 		return err
 	}
 	if t.joined = !request.Method.Sends(); t.cancelled {
@@ -109,7 +112,12 @@ func (t *run) cancel() {
 
 // follow sees the turn through, until it ends or another replica takes it over.
 func (t *run) follow(ctx context.Context) {
-	r := t.runner
+	r, began := t.runner, time.Now()
+	meter := observe.From(ctx).Meter
+	meter.TaskBegan()
+	defer func() {
+		meter.TaskEnded(t.record.Status.State, taskwire.Get[string](t.record.Metadata, taskwire.KeyReason), time.Since(began))
+	}()
 	defer t.feed.Break(&Interrupted{t.id, ErrStopping})
 	defer r.leave(t.id, t)
 	turn, stop := context.WithCancelCause(ctx)

@@ -62,5 +62,8 @@ func start(ctx context.Context, cfg Config) (*launch.Mesh, error) {
 		return nil, err
 	}
 	c.Login = launch.LoginFromEnv(c.Login)
+	if c.MonitorListen, err = launch.MonitorAddress(c, ""); err != nil {
+		return nil, err
+	}
 	return launch.Run(ctx, file, c, options)
 }
