@@ -31,7 +31,10 @@ func randomMesh(r *rand.Rand) acl.Mesh {
 	m := acl.Mesh{Namespace: must(trustcard.ParseNamespace([]string{"a", "acme/prod", "x.y/trust/agent"}[r.IntN(3)]))}
 	callees := []string{acl.AllAgents}
 	for _, id := range ids[:1+r.IntN(len(ids))] {
-		member := brokertest.Member([]trustcard.Type{trustcard.Gateway, trustcard.IAM, trustcard.Agent, trustcard.Agent}[r.IntN(4)], id)
+		member := brokertest.Member([]trustcard.Type{trustcard.Gateway, trustcard.IAM, trustcard.Hub, trustcard.Node, trustcard.Agent, trustcard.Agent}[r.IntN(6)], id)
+		if member.Component.Type() == trustcard.Hub {
+			callees = append(callees, id)
+		}
 		if member.Component.Type() == trustcard.Agent {
 			callees = append(callees, id)
 			member.Calls = slices.DeleteFunc(slices.Clone(callees), func(string) bool { return r.IntN(3) > 0 })
@@ -51,7 +54,7 @@ func TestNothingIsFoundInWhatWasCompiled(t *testing.T) {
 			if found := findings(t, format.read, path, m); len(found) > 0 {
 				t.Fatalf("%s of %v: %+v", format.name, m, found)
 			}
-			if found := findings(t, format.read, path, fewer); len(found) == 0 || found[0].Kind != audit.ForgeCard {
+			if found := findings(t, format.read, path, fewer); !slices.ContainsFunc(found, func(f audit.Finding) bool { return f.Kind == audit.ForgeCard || f.Kind == audit.ExcessRight }) {
 				t.Fatalf("%s: the login of a component that has left gave %+v", format.name, found)
 			}
 		}

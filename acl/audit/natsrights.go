@@ -9,9 +9,12 @@ import (
 	"github.com/trustmesh/trustmesh/internal/subject"
 )
 
+// An acknowledgement can ask for the next message, on a reply subject of its choice.
+var jetStreamAck = parsePattern("$JS/ACK/>")
+
 // The second of each pair is the same under a JetStream domain.
 var (
-	jetStreamAPI  = []pattern{parsePattern("$JS/API/>"), parsePattern("$JS/*/API/>")}
+	jetStreamAPI  = []pattern{parsePattern("$JS/API/>"), parsePattern("$JS/*/API/>"), jetStreamAck}
 	jetStreamInfo = []pattern{parsePattern("$JS/API/INFO"), parsePattern("$JS/*/API/INFO")}
 	streamSetup   = []pattern{
 		parsePattern("$JS/API/STREAM/CREATE/*"), parsePattern("$JS/*/API/STREAM/CREATE/*"),

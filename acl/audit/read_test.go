@@ -159,6 +159,7 @@ func TestSEMP(t *testing.T) {
 		"exceptions left out":  {ops(`{"data":[{"aclProfileName":"p"}]}`), "cannot_prove ops", "Exceptions"},
 		"exceptions are empty": {ops(`{"data":[{"aclProfileName":"p"}]}`, answer("aclProfiles/p/publishTopicExceptions", ""), answer("aclProfiles/p/subscribeTopicExceptions", "")), "", ""},
 		"a page left out":      {`[` + answer("clientUsernames", `,"paging":{"nextPageUri":"https://b/msgVpns/default/clientUsernames?cursor=2"}`) + `,` + good + `]`, "cannot_prove", "page"},
+		"a VPN left unsaid":    {replace(t, publishes("disallow", "smf", webCard), `"default"`, `"agents"`), "forge_card ops", webCard},
 		"a queue":              {`[{"queueName":"q"},` + good + `]`, "cannot_prove", "queueName"},
 		"a manager":            {replace(t, good, `"subscriptionManagerEnabled": false`, `"subscriptionManagerEnabled": true`), "cannot_prove billing", "subscriptions"},
 		"any share name":       {replace(t, good, `"subscribeShareNameDefaultAction": "disallow",`, ""), "missing_right billing, excess_right billing", "share name"},

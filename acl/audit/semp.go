@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"maps"
 	"net/url"
+	"regexp"
 	"slices"
 	"strings"
 
@@ -20,6 +21,8 @@ const (
 	subscribeTopic = "subscribeTopic"
 	shareName      = "subscribeShareName"
 )
+
+var vpnAttribute = regexp.MustCompile(`"msgVpnName"\s*:\s*"([^"\\]+)"`)
 
 // ReadSEMP reads SEMP v2 objects as JSON: what `acl compile` writes, or a list
 // of SEMP's answers. Objects are known by their attributes, however they are
@@ -38,7 +41,11 @@ func ReadSEMP(path string) (*Config, error) {
 		return nil, at.errorf("%v", err)
 	}
 	r := &sempReader{at: place{file: path}, profiles: map[sempName]*aclProfile{}, clientProfiles: map[sempName]sempObject{}, fetched: map[string]bool{}}
-	r.walk(top, sempName{vpn: "default"}, false)
+	within := sempName{vpn: "default"}
+	if first := vpnAttribute.FindStringSubmatch(text); first != nil { // SEMP takes objects without it.
+		within.vpn = first[1]
+	}
+	r.walk(top, within, false)
 	for _, user := range r.users {
 		r.addLogin(user)
 	}

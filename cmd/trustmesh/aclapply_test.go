@@ -9,7 +9,6 @@ import (
 )
 
 func TestApplyChangesOnlyWithYesAndOnlyOnce(t *testing.T) {
-	t.Parallel()
 	s, semp := newSite(t), semptest.Start(t)
 	apply := func(args ...string) *proctest.Process {
 		return s.command(proctest.Command{
