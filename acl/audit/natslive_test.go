@@ -121,7 +121,7 @@ var traps = []trap{
 	},
 	{
 		"empty allow list", "is empty",
-		func(t *testing.T, compiled string) string {
+		func(_ *testing.T, compiled string) string {
 			before, rest, _ := strings.Cut(compiled, "publish: {allow: [")
 			_, after, _ := strings.Cut(rest, "]}")
 			return before + "publish: {allow: []}" + after

@@ -22,7 +22,7 @@ import (
 // The management login.
 const (
 	Username = "admin"
-	Password = "semp-admin-secret"
+	Password = "semp-admin-secret" //nolint:gosec // Made up, for a server on loopback.
 )
 
 const (
