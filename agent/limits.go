@@ -32,6 +32,7 @@ const (
 	depthMargin = 4
 
 	// The tree of delegations takes at most one part in this many of a reply.
-	treeShare      = 4
-	maxReasonBytes = 128
+	treeShare        = 4
+	maxReasonBytes   = 128
+	maxNodeTextBytes = 256
 )

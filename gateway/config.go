@@ -10,6 +10,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/trustmesh/trustmesh/acl"
 	"github.com/trustmesh/trustmesh/iam"
 	"github.com/trustmesh/trustmesh/internal/database"
 	"github.com/trustmesh/trustmesh/internal/weburl"
@@ -20,6 +21,9 @@ import (
 type Config struct {
 	Regime iam.Regime
 	Agents []Agent
+	// Members are the mesh's components, for the console's account of who is
+	// missing and who may call whom. They grant nothing.
+	Members []acl.Member
 	// CacheCeiling is the longest that an answer of the regime is kept, and so how
 	// long one that is away goes unnoticed. The default is 60 s; a negative one
 	// keeps nothing.

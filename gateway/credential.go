@@ -29,11 +29,14 @@ func csrfToken(cookie string) string { return jws.Digest([]byte("trustmesh.csrf\
 
 type csrfAnswer struct {
 	Token string `json:"csrf_token"`
+	// HasCookie spares a page, which cannot read the cookie, a refused request.
+	HasCookie bool `json:"has_cookie"`
 }
 
 func serveCSRFToken(w http.ResponseWriter, r *http.Request) {
 	w.Header().Set("Cache-Control", "no-store")
-	writeJSON(w, http.StatusOK, csrfAnswer{csrfToken(logincookie.Read(r))})
+	cookie := logincookie.Read(r)
+	writeJSON(w, http.StatusOK, csrfAnswer{csrfToken(cookie), cookie != ""})
 }
 
 var errCSRF = newProblem(http.StatusForbidden, "csrf", "a request that signs in by cookie needs the header %s, from /api/v1/csrf-token", csrfHeader)

@@ -23,6 +23,11 @@ const (
 	// For a request that carries no message.
 	maxEnvelopeBytes = 64 << 10
 
+	// Checks that one question to the regime holds, when a caller asks what they may do.
+	maxChecksAtOnce = 250
+	// Components that are asked for their cards in one second.
+	maxCardAsks = 50
+
 	socketAuthTimeout  = 10 * time.Second
 	socketWriteTimeout = 30 * time.Second
 	socketPingInterval = 30 * time.Second

@@ -16,6 +16,7 @@ import (
 )
 
 var openPatterns = []string{
+	"GET /{$}", "GET /console/{file}",
 	"GET /health", "GET /healthz", "GET /readyz", "GET /.well-known/agent-card.json", "GET /a2a/{agent}/.well-known/agent-card.json",
 	"GET /api/v1/platform/health", "GET /api/v1/config", "GET /api/v1/csrf-token", "GET /.well-known/jwks.json",
 	"GET /api/v1/auth/login", "POST /api/v1/auth/login", "GET /api/v1/auth/callback", "POST /api/v1/auth/refresh", "POST /api/v1/auth/bootstrap",

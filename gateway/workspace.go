@@ -122,6 +122,7 @@ type taskView struct {
 	Receipt     string          `json:"receipt,omitzero"`
 	SignedReply string          `json:"signed_reply,omitzero"`
 	Delegations json.RawMessage `json:"delegations,omitzero"`
+	Chain       *link           `json:"chain,omitzero"`
 	A2A         json.RawMessage `json:"a2a,omitzero"`
 }
 
@@ -144,6 +145,7 @@ func inFull(r taskstore.Record) (view taskView, err error) {
 	view = summarise(r)
 	view.Answer, view.Delegations = r.Text(), r.Metadata[taskwire.KeyDelegations]
 	view.Receipt, view.SignedReply = taskwire.Get[string](r.Metadata, taskrun.KeyReceipt), string(r.SignedReply)
+	view.Chain = chainOf(r)
 	view.A2A, err = r.Marshal(a2a.V1)
 	return view, err
 }

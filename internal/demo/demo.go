@@ -7,6 +7,7 @@ import (
 	"context"
 	"fmt"
 	"io"
+	"net/url"
 	"os"
 	"path/filepath"
 	"strings"
@@ -171,10 +172,15 @@ func (d *demo) showForgeries(ctx context.Context) error {
 
 func (d *demo) keep(ctx context.Context) {
 	d.say(`
-The mesh keeps running until you press Ctrl-C. Try:
+The mesh keeps running until you press Ctrl-C. This link opens its console as the admin:
+
+  %s/#key=%s
+
+Try:
 
   export TRUSTMESH_API_KEY=$(cat %s)
   trustmesh send --gateway %s --agent planner "who am I?"
-  trustmesh cards --config %s`, printable.ShellWord(d.mesh.File.AdminKeyPath()), d.mesh.GatewayURLs()[0], printable.ShellWord(d.mesh.File.Path))
+  trustmesh cards --config %s`, d.mesh.GatewayURLs()[0], url.QueryEscape(d.apiKey),
+		printable.ShellWord(d.mesh.File.AdminKeyPath()), d.mesh.GatewayURLs()[0], printable.ShellWord(d.mesh.File.Path))
 	<-ctx.Done()
 }

@@ -36,7 +36,7 @@ func (p *part) startGateway(ctx context.Context) error {
 	}
 	p.url = scheme + meshfile.Dialable(withPortOf(p.Listen, listener.Addr()))
 	cfg := gateway.Config{
-		Agents: offeredAgents(p.mesh.File), DefaultAgent: s.DefaultAgent, Development: !p.UseAuthorization,
+		Agents: offeredAgents(p.mesh.File), Members: p.mesh.File.ACL().Members, DefaultAgent: s.DefaultAgent, Development: !p.UseAuthorization,
 		CacheCeiling: cmp.Or(s.IAMCache.Duration(), -1), AuditDatabase: p.Audit.Database, AuditRetention: p.Audit.Retention.Duration(),
 		Database: s.Database, Retention: s.Retention.Duration(), MaxRunningTasks: s.MaxRunningTasks,
 		TLS: tlsConfig, PublicURL: s.PublicURL, CORSOrigins: s.CORSOrigins, RequestsPerMinute: s.RequestsPerMinute, Burst: s.Burst,

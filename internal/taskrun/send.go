@@ -72,6 +72,9 @@ func (r *Runner) nextTurn(record taskstore.Record, s Send) taskstore.Record {
 	record.Runner, record.Turn = r.id, taskstore.Turn{
 		User: s.User, Started: r.now(), Instance: record.Turn.Instance, Metadata: metadata, OutputModes: s.Request.AcceptedOutputModes,
 	}
+	if record.Turn.Gateway = r.member.Component().ID(); !r.member.Settings().Disabled {
+		record.Turn.Key = r.member.Keys().Current().ID()
+	}
 	return record
 }
 

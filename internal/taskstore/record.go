@@ -32,6 +32,10 @@ type Turn struct {
 	// User owns the task.
 	User    identity.Claims `json:"user"`
 	Started time.Time       `json:"started"`
+	// Gateway signed the user into the turn, under the kid Key. With trust off
+	// there is no Key.
+	Gateway string `json:"gateway,omitzero"`
+	Key     string `json:"key,omitzero"`
 	// Instance is the agent's replica that holds the task, once one has answered.
 	Instance string `json:"instance,omitzero"`
 	// Cancel is set once someone has asked for that.

@@ -22,13 +22,32 @@ const (
 	MaxDelegationBytes = 64 << 10
 )
 
+// Kind says what a [Delegation] went to.
+type Kind string
+
+// The zero Kind is an agent.
+const (
+	ToHub  Kind = "hub"
+	ToNode Kind = "node"
+)
+
 // Delegation is one sub-task, as the agent that asked for it saw it last. What
-// is nested in it is the sub-agent's own account.
+// is nested in it is the sub-agent's own account. Under a hub are the nodes that
+// the same agent showed that hub's Biscuit to.
 type Delegation struct {
+	Kind Kind `json:"kind,omitzero"`
+	// Agent is the id of the agent or hub, or the node's name or peer id.
 	Agent  string    `json:"agent"`
 	TaskID string    `json:"task_id"`
 	State  a2a.State `json:"state"`
 	Reason string    `json:"reason,omitzero"`
+	// Key is the kid that signed the hop. It is absent if there was no hop.
+	Key string `json:"key,omitzero"`
+	// Scopes is nil unless the hop narrowed them.
+	Scopes []string `json:"scopes,omitzero"`
+	// Service is what a node was asked for, and Calls how often, with this outcome.
+	Service string `json:"service,omitzero"`
+	Calls   int    `json:"calls,omitzero"`
 	// Receipt is absent if the sub-agent did not itself report this state.
 	Receipt     string       `json:"receipt,omitzero"`
 	Delegations []Delegation `json:"delegations,omitempty"`
