@@ -30,36 +30,49 @@ func (f loginFlags) byBrowser(ctx context.Context) (savedLogin, error) {
 	if err != nil {
 		return savedLogin{}, err
 	}
-	listener, err := new(net.ListenConfig).Listen(ctx, "tcp", "127.0.0.1:0")
+	verifier := oauth2.GenerateVerifier()
+	code, err := codeFromBrowser(ctx, 0, f.noBrowser, func(redirect, state string) (string, error) {
+		address := base + "/api/v1/auth/login?" + url.Values{
+			"redirect_uri": {redirect}, "state": {state},
+			"code_challenge": {oauth2.S256ChallengeFromVerifier(verifier)}, "code_challenge_method": {"S256"},
+		}.Encode()
+		return address, checkLoginStarts(ctx, address)
+	})
 	if err != nil {
 		return savedLogin{}, err
+	} else if code == "" {
+		return savedLogin{}, errors.New("the identity provider refused the sign-in, and the gateway's log says why")
 	}
-	state, verifier, codes := rand.Text(), oauth2.GenerateVerifier(), make(chan string, 1)
+	return f.obtainTokens(ctx, tokenRequest{Code: code, Verifier: verifier})
+}
+
+// codeFromBrowser sends the user to where a sign-in begins, and waits on loopback
+// for the code. A refusal brings none.
+func codeFromBrowser(ctx context.Context, port uint16, noBrowser bool, begin func(redirect, state string) (string, error)) (string, error) {
+	listener, err := new(net.ListenConfig).Listen(ctx, "tcp", fmt.Sprintf("127.0.0.1:%d", port))
+	if err != nil {
+		return "", err
+	}
+	state, codes := rand.Text(), make(chan string, 1)
 	server := &http.Server{Handler: receiveCode(state, codes), ReadHeaderTimeout: manageTimeout}
 	go func() { _ = server.Serve(listener) }() // It ends only by Close.
 	defer func() { _ = server.Close() }()
 
-	address := base + "/api/v1/auth/login?" + url.Values{
-		"redirect_uri": {"http://" + listener.Addr().String() + "/"}, "state": {state},
-		"code_challenge": {oauth2.S256ChallengeFromVerifier(verifier)}, "code_challenge_method": {"S256"},
-	}.Encode()
-	if err := checkLoginStarts(ctx, address); err != nil {
-		return savedLogin{}, err
+	address, err := begin("http://"+listener.Addr().String()+"/", state)
+	if err != nil {
+		return "", err
 	}
 	fmt.Fprintf(os.Stderr, "To sign in, open this in a browser on this machine:\n\n  %s\n\n", address)
-	if !f.noBrowser {
+	if !noBrowser {
 		openBrowser(address)
 	}
 	select {
 	case code := <-codes:
-		if code == "" {
-			return savedLogin{}, errors.New("the identity provider refused the sign-in, and the gateway's log says why")
-		}
-		return f.obtainTokens(ctx, tokenRequest{Code: code, Verifier: verifier})
+		return code, nil
 	case <-time.After(browserTimeout):
-		return savedLogin{}, fmt.Errorf("no browser came back within %s", browserTimeout)
+		return "", fmt.Errorf("no browser came back within %s", browserTimeout)
 	case <-ctx.Done():
-		return savedLogin{}, ctx.Err()
+		return "", ctx.Err()
 	}
 }
 

@@ -88,6 +88,7 @@ func (a *app) root() *cobra.Command {
 		a.aclCommand(),
 		loginCommand(), logoutCommand(),
 		revokeCommand(),
+		a.hubCommand(), a.nodeCommand(),
 		auditCommand(), versionCommand())
 	return root
 }

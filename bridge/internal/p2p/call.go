@@ -30,6 +30,7 @@ type Call struct {
 type channel struct {
 	network.Stream
 	provider *policy.Decision
+	token    []byte // The provider's.
 }
 
 func (p *Peer) open(ctx context.Context, call Call, proto protocol.ID) (channel, error) {
@@ -84,7 +85,7 @@ func (p *Peer) openTo(ctx context.Context, id peer.ID, call Call, proto protocol
 		_ = stream.Reset()
 		return channel{}, fmt.Errorf("%w %s: %v", ErrUntrusted, id, err) //nolint:errorlint // It must not read as a refusal of the caller.
 	}
-	return channel{stream, provider}, nil
+	return channel{stream, provider, token}, nil
 }
 
 // dial prefers a direct connection, which outlives the hub.

@@ -12,6 +12,7 @@ import (
 	"github.com/modelcontextprotocol/go-sdk/mcp"
 
 	"github.com/trustmesh/trustmesh/bridge/internal/wire"
+	"github.com/trustmesh/trustmesh/bridge/policy"
 	"github.com/trustmesh/trustmesh/internal/strictjson"
 )
 
@@ -27,6 +28,25 @@ func (p *Peer) Session(ctx context.Context, call Call) (*mcp.ClientSession, erro
 	if err != nil {
 		return nil, err
 	}
+	return p.session(ctx, c)
+}
+
+// Catalog is [Peer.Session] for a peer's catalog. mayProvide says whether that
+// peer's token covers a service that it lists.
+func (p *Peer) Catalog(ctx context.Context, call Call) (_ *mcp.ClientSession, mayProvide func(policy.Service) bool, _ error) {
+	call.Service = policy.Catalog()
+	c, err := p.open(ctx, call, wire.ProtocolMCP)
+	if err != nil {
+		return nil, nil, err
+	}
+	session, err := p.session(ctx, c)
+	return session, func(s policy.Service) bool {
+		_, err := p.verifier.CheckProvider(ctx, c.token, c.provider.Peer(), s)
+		return err == nil
+	}, err
+}
+
+func (p *Peer) session(ctx context.Context, c channel) (*mcp.ClientSession, error) {
 	guarded, release := p.Guard(ctx, c.provider)
 	ctx, cancel := context.WithTimeout(guarded, answerTimeout)
 	defer cancel()
@@ -63,7 +83,16 @@ func (f *framed) Close() error {
 	return nil
 }
 
+// Read releases at once on an error, so that no work goes on for a caller who has left.
 func (f *framed) Read(context.Context) (jsonrpc.Message, error) {
+	message, err := f.read()
+	if err != nil {
+		f.release()
+	}
+	return message, err
+}
+
+func (f *framed) read() (jsonrpc.Message, error) {
 	frame, err := wire.ReadFrame(f.stream, wire.MaxMessageBytes)
 	switch {
 	case f.guarded.Err() != nil:
