@@ -1,0 +1,126 @@
+package monitoring_test
+
+import (
+	"context"
+	"encoding/hex"
+	"errors"
+	"fmt"
+	"net/http"
+	"net/http/httptest"
+	"strings"
+	"testing"
+
+	tracepb "go.opentelemetry.io/proto/otlp/trace/v1"
+
+	"github.com/trustmesh/trustmesh/agent"
+	"github.com/trustmesh/trustmesh/testenv"
+)
+
+const (
+	traceID    = "0af7651916cd43dd8448eb211c80319c"
+	clientSpan = "b7ad6b7169203331"
+	ownSpan    = "00f067aa0ba902b7" // of an upstream agent that traces
+	plainRoute = "web: POST /api/v1/flow/{agent}/service/agent"
+	printsIt   = `  - {type: agent, id: script, exec: [sh, -c, 'printf "[%s]" "$(printenv TRACEPARENT)"']}` + "\n"
+)
+
+func traceparent(trace, span string) string { return "00-" + trace + "-" + span + "-01" }
+
+// startUpstream is an A2A server that delegates to script, under the traceparent
+// that choose makes of its own. It answers with both.
+func startUpstream(t *testing.T, choose func(given string) string) string {
+	server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if r.Method != http.MethodPost {
+			http.NotFound(w, r)
+			return
+		}
+		given := r.Header.Get("traceparent")
+		_, answer := do(t, http.MethodPost, r.Header.Get("X-Trustmesh-Delegate")+"/a2a/script", "",
+			`{"jsonrpc":"2.0","id":1,"method":"message/send","params":{"message":{"kind":"message","messageId":"m","role":"user","parts":[{"kind":"text","text":"private"}]}}}`,
+			"traceparent", choose(given))
+		w.Header().Set("Content-Type", "application/json")
+		_, _ = fmt.Fprintf(w, `{"jsonrpc":"2.0","id":1,"result":{"kind":"message","messageId":"a","role":"agent","parts":[{"kind":"text","text":%q}]}}`,
+			"<"+given+r.Header.Get("tracestate")+"> "+answer)
+	}))
+	t.Cleanup(server.Close)
+	return server.URL
+}
+
+func TestOneTraceRunsThroughEveryKindOfAgent(t *testing.T) {
+	for name, choose := range map[string]func(string) string{
+		"the upstream sends nothing back": func(string) string { return "" },
+		"it sends a span of its own":      func(string) string { return traceparent(traceID, ownSpan) },
+		"it sends another trace":          func(string) string { return traceparent(strings.Repeat("1", 32), ownSpan) },
+	} {
+		t.Run(name, func(t *testing.T) {
+			c := startCollector(t)
+			m := testenv.Start(t, testenv.Config{MeshFile: meshHead + printsIt + `  - {type: agent, id: planner, builtin: relay, calls: [legacy]}
+  - {type: agent, id: legacy, calls: [script], upstream: "` + startUpstream(t, choose) + `"}`})
+			answer := decode[struct {
+				Answer string
+				TaskID string `json:"task_id"`
+			}](t, ok(t, http.MethodPost, plainCall(m, "planner")+"?private=1", m.APIKey, `{"question":"private words"}`,
+				"traceparent", traceparent(traceID, clientSpan), "tracestate", "vendor=private", "baggage", "who=private"))
+
+			line := c.lineage(t, clientSpan, plainRoute, "web: call planner", "planner: task planner", "planner: call legacy", "legacy: task legacy")
+			c.lineage(t, clientSpan, plainRoute, "iam: attest iam")
+			legacy := hex.EncodeToString(line[4].SpanId)
+			parent := legacy
+			if strings.Contains(choose(""), traceID) {
+				parent = ownSpan
+			}
+			script := c.lineage(t, parent, "legacy: call script", "script: task script")[1]
+			if hex.EncodeToString(line[0].TraceId) != traceID || hex.EncodeToString(script.TraceId) != traceID || line[2].attribute("trustmesh.task_id") != answer.TaskID {
+				t.Errorf("got %v and %v", line, script)
+			}
+			for _, want := range []string{"<" + traceparent(traceID, legacy) + ">", "[" + traceparent(traceID, hex.EncodeToString(script.SpanId)) + "]"} {
+				if !strings.Contains(answer.Answer, want) {
+					t.Errorf("no agent was given %s: %s", want, answer.Answer)
+				}
+			}
+			c.neverSaw(t, "private", m.APIKey, "eyJ", "127.0.0.1")
+		})
+	}
+}
+
+func TestAFailureIsMarkedWithoutItsText(t *testing.T) {
+	c := startCollector(t)
+	m := testenv.Start(t, testenv.Config{
+		MeshFile: meshHead + `  - {type: agent, id: vault, builtin: echo, require_scopes: ["vault:open"]}
+  - {type: agent, id: broken, external: true}`,
+		Agents: []testenv.Agent{{ID: "broken", Handler: func(context.Context, *agent.Task) error {
+			return errors.Join(errors.New("private error"), &agent.DelegationError{Reason: "private reason"})
+		}}},
+	})
+	id, key := newReader(t, m)
+	do(t, http.MethodPost, plainCall(m, "private-agent"), key, `{"question":"private"}`)
+	do(t, http.MethodPost, plainCall(m, "broken"), key, `{"question":"private"}`, "traceparent", traceparent(traceID, clientSpan))
+	for _, s := range c.lineage(t, clientSpan, plainRoute, "web: call broken", "broken: task broken") {
+		if s.Status.Code != tracepb.Status_STATUS_CODE_ERROR {
+			t.Errorf("%s is not marked", s.Name)
+		}
+	}
+	do(t, http.MethodPost, plainCall(m, "vault"), key, `{"question":"private"}`, "traceparent", traceparent(traceID, ownSpan))
+	if got := c.lineage(t, ownSpan, plainRoute, "web: call vault")[1].attribute("trustmesh.reason"); got != "missing_scope" {
+		t.Errorf("the reason is %q", got)
+	}
+	c.neverSaw(t, "private", "Private", key, id, "horse")
+}
+
+func TestABadTraceparentBeginsATrace(t *testing.T) {
+	c := startCollector(t)
+	m := testenv.Start(t, testenv.Config{MeshFile: meshHead})
+	ok(t, http.MethodPost, plainCall(m, "echo"), m.APIKey, `{"question":"hi"}`, "traceparent", "00-private-"+strings.Repeat("é", 999))
+	c.lineage(t, "", plainRoute, "web: call echo", "echo: task echo")
+	c.neverSaw(t, "private")
+}
+
+func TestWithoutTheVariablesATraceIsOnlyHandedOn(t *testing.T) {
+	t.Setenv("OTEL_EXPORTER_OTLP_ENDPOINT", "")
+	m := testenv.Start(t, testenv.Config{MeshFile: meshHead + printsIt})
+	for _, given := range []string{"", traceparent(traceID, clientSpan)} {
+		if got := ok(t, http.MethodPost, plainCall(m, "script"), m.APIKey, `{"question":"hi"}`, "traceparent", given); !strings.Contains(got, "["+given+"]") {
+			t.Errorf("with %q got %s", given, got)
+		}
+	}
+}
