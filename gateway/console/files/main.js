@@ -20,7 +20,7 @@ function askToSignIn(notice) {
   closeShell();
   document.title = "Sign in · trustmesh";
   fill(app, signInPage(notice, () => openShell(app)));
-  app.querySelector("[autofocus]").focus();
+  app.querySelector("button, input").focus();
 }
 
 async function start(key) {

@@ -16,7 +16,7 @@ export function signInPage(notice, done) {
     done();
     if (temporary) changePassword("Your password is a temporary one. Choose your own.");
   },
-  field("Username", { name: "username", required: true, autocomplete: "username", autocapitalize: "none", autofocus: !signOn }),
+  field("Username", { name: "username", required: true, autocomplete: "username", autocapitalize: "none" }),
   field("Password", { name: "password", type: "password", required: true, autocomplete: "current-password" }));
 
   const byKey = form({ id: "by-key", submit: "Use this key", primary: false }, async ({ key }) => {
@@ -30,6 +30,6 @@ export function signInPage(notice, done) {
     h("h1", { class: "brand" }, h("img", { src: "console/icon.svg", alt: "" }), "trustmesh"),
     notice && h("p", { class: "notice warn", role: "alert" }, notice),
     h("div", { class: "card" },
-      signOn && [h("button", { id: "sign-on", class: "primary", autofocus: true, onclick: beginSignOn }, "Continue with single sign-on"), or()],
+      signOn && [h("button", { id: "sign-on", class: "primary", onclick: beginSignOn }, "Continue with single sign-on"), or()],
       byPassword, or(), byKey));
 }
