@@ -55,14 +55,14 @@ func (x *index) search(want []string) (holder trustcard.Component, path []string
 		}
 		return x.search([]string{"*", ">"})
 	}
-	candidates := x.levels
-	if want[0] != "*" {
-		candidates = []string{want[0], "*"}
+	next, rest, candidates := want[0], want[1:], x.levels //nolint:gosec // An empty want has returned above.
+	if next != "*" {
+		candidates = []string{next, "*"}
 	}
 	for _, level := range candidates {
-		if holder, path, found = x.children[level].search(want[1:]); found {
+		if holder, path, found = x.children[level].search(rest); found {
 			if level == "*" {
-				level = want[0]
+				level = next
 			}
 			return holder, append([]string{level}, path...), true
 		}

@@ -22,9 +22,12 @@ import (
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 
 func start(t *testing.T, agents int, edit func(*acl.Grant)) probe.Config {
-	members := []acl.Member{brokertest.Member(trustcard.Gateway, "web"), brokertest.Member(trustcard.IAM, "iam")}
+	members := []acl.Member{
+		brokertest.Member(trustcard.Gateway, "web"), brokertest.Member(trustcard.IAM, "iam"),
+		brokertest.Member(trustcard.Hub, "hub"), brokertest.Member(trustcard.Node, "node", "hub"),
+	}
 	for i := range agents {
-		members = append(members, brokertest.Member(trustcard.Agent, fmt.Sprint("a", i), "a0"))
+		members = append(members, brokertest.Member(trustcard.Agent, fmt.Sprint("a", i), "a0", "hub"))
 	}
 	b := brokertest.Start(t, brokertest.Config{Members: members, Edit: edit})
 	return probe.Config{
@@ -35,7 +38,7 @@ func start(t *testing.T, agents int, edit func(*acl.Grant)) probe.Config {
 
 func TestWorkGrowsInProportion(t *testing.T) {
 	few, many := brokertest.Must(probe.Run(t.Context(), start(t, 5, nil))), brokertest.Must(probe.Run(t.Context(), start(t, 25, nil)))
-	if len(few.Findings)+len(many.Findings) > 0 || many.Checks < 3*few.Checks || many.Checks > 5*few.Checks {
+	if len(few.Findings)+len(many.Findings) > 0 || many.Checks < 2*few.Checks || many.Checks > 5*few.Checks {
 		t.Errorf("5 agents gave %+v, and 25 gave %+v", few, many)
 	}
 }

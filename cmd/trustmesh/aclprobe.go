@@ -67,7 +67,7 @@ func printProbe(report probe.Report, asJSON bool) (err error) {
 		err = printText(findingsText(report.Findings) + fmt.Sprintf("Made %d checks with %d logins.\n", report.Checks, report.Logins))
 	}
 	if err == nil && len(report.Findings) > 0 {
-		return fmt.Errorf("the broker does not enforce the mesh's grants: findings: %d", len(report.Findings))
+		return fmt.Errorf("the probe has findings: %d", len(report.Findings))
 	}
 	return err
 }

@@ -77,6 +77,7 @@ func TestEndToEnd(t *testing.T) {
 		t.Run("cancel", m.cancels)
 		t.Run("replicas", m.sharesAmongReplicas)
 		t.Run("forged card", m.refusesAForgedCard)
+		t.Run("probe", m.outlivesAProbe)
 		t.Run("restart", m.outlivesTheBroker)
 		t.Run("revocation", m.revokes)
 	})
@@ -163,6 +164,15 @@ func (m *mesh) refusesAForgedCard(t *testing.T) {
 			t.Fatal("the forged card arrived")
 		}
 	}
+}
+
+func (m *mesh) outlivesAProbe(t *testing.T) {
+	before := m.runs[0].Load() + m.runs[1].Load()
+	wantFindings(t, m.probe(), nil)
+	if runs := m.runs[0].Load() + m.runs[1].Load() - before; runs > 0 {
+		t.Errorf("markers ran the worker %d times", runs)
+	}
+	m.wantDone(t, "front", "still")
 }
 
 func (m *mesh) outlivesTheBroker(t *testing.T) {

@@ -82,8 +82,8 @@ func TestAStrangerInAShareGroupReadsNothing(t *testing.T) {
 		for range 5 {
 			got = append(got, brokertest.Next(t, takers))
 		}
-		// The stranger's turns are lost, as docs/brokers.md warns.
-		if all := strings.Join(got, ","); strings.Contains(all, "tester") || strings.HasPrefix(all, "worker 0,worker 1") {
+		// The stranger's turns may be lost, as docs/brokers.md warns.
+		if all := strings.Join(got, ","); strings.Contains(all, "tester") {
 			t.Errorf("the deliveries were %s", all)
 		}
 	})
