@@ -136,6 +136,12 @@ func (r *Regime) createAPIKey(ctx context.Context, c *call) error {
 		case n >= maxKeysPerUser:
 			return iam.Errorf(iam.NotPermitted, "the user %s has %d API keys, which is the limit: revoke one", u.ID, n)
 		}
+		// Under another authoriser nothing has linked them yet, and the key would outlive their revocation.
+		if vouchedFor(c.who) && c.caller != nil && c.caller.ID == u.ID {
+			if err := s.link(c.who.User.Claims, u); err != nil {
+				return err
+			}
+		}
 		k.UserID, c.answer.APIKey, c.answer.APIKeyPlaintext = u.ID, k, newKey()
 		return s.insertKey(k, c.answer.APIKeyPlaintext)
 	})

@@ -6,6 +6,7 @@ import (
 	"strings"
 
 	"github.com/trustmesh/trustmesh/iam"
+	"github.com/trustmesh/trustmesh/identity"
 	"github.com/trustmesh/trustmesh/registry"
 )
 
@@ -23,8 +24,8 @@ func scanLink(row scanner) (*link, error) {
 // remember records a link before a token is signed on the strength of it.
 func (r *Regime) remember(s *store, who iam.Identity, u *user) error {
 	claims := who.User.Claims
-	if claims.Subject == "" || !storable(claims.Subject+claims.IdP) {
-		return denied("the caller's sub cannot be stored, so it could not be revoked")
+	if err := checkLinkable(claims); err != nil {
+		return err
 	}
 	n, err := s.count("SELECT count(*) FROM iam_links WHERE sub = $1 AND idp = $2 AND user_id = $3", claims.Subject, claims.IdP, u.ID)
 	if err != nil || n > 0 {
@@ -37,8 +38,22 @@ func (r *Regime) remember(s *store, who iam.Identity, u *user) error {
 		case again.refusal != "" || again.user.ID != u.ID:
 			return denied("the user " + u.ID + " changed meanwhile")
 		}
-		return s.exec("INSERT INTO iam_links VALUES ($1, $2, $3) ON CONFLICT DO NOTHING", claims.Subject, claims.IdP, u.ID)
+		return s.link(claims, u)
 	})
+}
+
+func checkLinkable(claims identity.Claims) error {
+	if claims.Subject == "" || !storable(claims.Subject+claims.IdP) {
+		return denied("the caller's sub cannot be stored, so it could not be revoked")
+	}
+	return nil
+}
+
+func (s *store) link(claims identity.Claims, u *user) error {
+	if err := checkLinkable(claims); err != nil {
+		return err
+	}
+	return s.exec("INSERT INTO iam_links VALUES ($1, $2, $3) ON CONFLICT DO NOTHING", claims.Subject, claims.IdP, u.ID)
 }
 
 // linkedTo takes an empty idp to mean any.

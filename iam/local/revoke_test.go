@@ -92,3 +92,13 @@ func TestARevocationOutlastsAnOutageAndARestart(t *testing.T) {
 		return db.Read.QueryRow("SELECT count(*) FROM iam_outbox").Scan(&n) == nil && n == 0
 	})
 }
+
+// Under RBAC or Cedar this regime never attests the caller.
+func TestAKeyEndsWithTheSignInThatMadeIt(t *testing.T) {
+	w := onSQLite(t)
+	w.user("default", "clerk", `"email":"clerk@example.org"`)
+	key := w.as(vouched("u1", "corp", "clerk@example.org"), "create-api-key", `{"self":true,"key":{"name":"mine"}}`).get("api_key_plaintext")
+	w.signIn(key)
+	w.want(w.do("revoke-user", `{"sub":"u1","idp":"corp"}`).get("subs"), "[map[idp:local sub:clerk]]")
+	w.dead(key, "unknown API key")
+}
