@@ -19,7 +19,11 @@ const (
 	sourceProviderToken = "provider-token"
 )
 
-const apiKeyPrefix = "tm_"
+// These mark the local regime's credentials, which it cannot claim while it is away.
+const (
+	apiKeyPrefix     = "tm_"
+	localLoginIssuer = "trustmesh-local"
+)
 
 // longAgo stands for an unknown issue time: every revocation of a user covers it.
 // It is not zero in Unix time either, which readers may take for absent.
@@ -106,7 +110,8 @@ func (s *SignOn) checkProviderToken(ctx context.Context, token string) (iam.Iden
 	if s.provider == nil {
 		return iam.Identity{}, refused("this gateway has no identity provider")
 	}
-	if strings.HasPrefix(token, apiKeyPrefix) || strings.HasPrefix(token, sealedPrefix) || isMeshToken(token) {
+	unchecked, _ := peek(token) // What is no JWT has no claims.
+	if strings.HasPrefix(token, apiKeyPrefix) || text(unchecked["iss"]) == localLoginIssuer || strings.HasPrefix(token, sealedPrefix) || isMeshToken(token) {
 		return iam.Identity{}, refused("the mesh's own credentials are not shown to the identity provider")
 	}
 	c, err := s.provider.verify(ctx, token, false)

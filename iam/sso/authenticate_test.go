@@ -236,6 +236,7 @@ func TestTheMeshsOwnCredentialsNeverReachTheProvider(t *testing.T) {
 			t.Errorf("%v is not final", err)
 		}
 	}
+	w.wantRefused(w.provider.token(object{"iss": "trustmesh-local", "sub": "clerk"}), "not shown")
 	if w.wantRefused("tm_key", "not shown"); w.provider.count("") != asked {
 		t.Error("the provider was asked")
 	}
