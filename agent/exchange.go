@@ -37,7 +37,10 @@ func (t *Task) Exchange(ctx context.Context, hubID, peerID string) (Pass, error)
 	defer cancel(nil)
 	defer context.AfterFunc(t.ctx, func() { cancel(context.Cause(t.ctx)) })()
 	grant, err := t.exchange(ctx, hubID, peerID)
-	if t.noteHub(hubID, err); err != nil {
+	if err == nil || ctx.Err() == nil { // Giving up is not the hub's verdict.
+		t.noteHub(hubID, err)
+	}
+	if err != nil {
 		return Pass{}, fmt.Errorf("exchange the task at the hub %.70s: %w", hubID, err)
 	}
 	return Pass{grant.Biscuit, time.Unix(grant.Expires, 0), grant.HubKey, grant.Addresses}, nil

@@ -44,7 +44,7 @@ func (t *Task) noteHub(hubID string, err error) {
 		reason = string(refusal.Reason)
 	}
 	if err != nil && reason == "" {
-		reason = taskwire.ReasonUnreachable
+		reason = taskwire.ReasonHubUnreachable
 	}
 	hubID, reason = printable.Clip(hubID, maxReasonBytes), printable.Clip(reason, maxReasonBytes)
 	t.note(func() {

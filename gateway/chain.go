@@ -1,14 +1,11 @@
 package gateway
 
 import (
-	"cmp"
-
 	"github.com/trustmesh/trustmesh/a2a"
 	"github.com/trustmesh/trustmesh/internal/advice"
 	"github.com/trustmesh/trustmesh/internal/taskrun"
 	"github.com/trustmesh/trustmesh/internal/taskstore"
 	"github.com/trustmesh/trustmesh/internal/taskwire"
-	"github.com/trustmesh/trustmesh/trustcard"
 )
 
 // evidence says how a gateway knows a link's state.
@@ -22,6 +19,8 @@ const (
 	// An agent says so, and the gateway has checked nothing of it.
 	reported evidence = "reported"
 )
+
+const toAgent taskwire.Kind = "agent"
 
 // link is one step of a task's authority, with the steps that follow from it.
 type link struct {
@@ -54,7 +53,7 @@ type link struct {
 func chainOf(r taskstore.Record) *link {
 	tree := taskwire.TreeOf(r.Metadata)
 	first := link{
-		To: r.Agent, Kind: taskwire.Kind(trustcard.Agent), TaskID: r.ID, Key: r.Turn.Key, Scopes: append([]string{}, r.Turn.User.Scopes...),
+		To: r.Agent, Kind: toAgent, TaskID: r.ID, Key: r.Turn.Key, Scopes: append([]string{}, r.Turn.User.Scopes...),
 		State: r.Status.State, Evidence: observed, Witness: r.Turn.Gateway, Cut: tree.Cut,
 	}
 	if first.explain(taskwire.Get[string](r.Metadata, taskwire.KeyReason)); first.Key != "" {
@@ -78,16 +77,17 @@ func (l *link) explain(reason string) {
 func (l *link) follow(delegations []taskwire.Delegation, witness string) {
 	for _, d := range delegations {
 		next := link{
-			To: d.Agent, Kind: cmp.Or(d.Kind, taskwire.Kind(trustcard.Agent)), TaskID: d.TaskID, Key: d.Key, Scopes: d.Scopes,
+			To: d.Agent, Kind: toAgent, TaskID: d.TaskID, Key: d.Key, Scopes: d.Scopes,
 			Service: d.Service, Calls: d.Calls, State: d.State, Evidence: reported, Witness: witness, Cut: d.Cut,
 		}
 		if next.explain(d.Reason); d.Key != "" || l.Kind == taskwire.ToHub {
 			next.Signer = l.To
 		}
-		if d.Kind == "" {
+		if d.Kind == taskwire.ToHub || d.Kind == taskwire.ToNode {
+			next.Kind = d.Kind
+			next.follow(d.Delegations, witness) // A hub reports nothing: the agent speaks for the nodes too.
+		} else {
 			next.follow(d.Delegations, d.Agent)
-		} else { // A hub reports nothing: the agent speaks for the nodes too.
-			next.follow(d.Delegations, witness)
 		}
 		l.Links = append(l.Links, next)
 	}

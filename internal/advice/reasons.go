@@ -82,4 +82,14 @@ var all = []Advice{
 		"Have each agent exchange only its own tasks. If it does, check the agent for compromise."},
 	{"denied", "The hub's policy gives this user or peer nothing, or the peer is banned.",
 		"Give one of the user's roles or groups a role in the hub's policy; trustmesh policy explain shows the deciding rule."},
+
+	// From an agent that uses a hub and its nodes.
+	{"hub_unreachable", "The agent got no answer from the hub, and so no Biscuit.",
+		"Start the hub, and list it in the agent's calls."},
+	{"node_refused", "The node did not admit the user's Biscuit for this service.",
+		"Allow the service and the node in one of the user's roles in the hub's policy, and check the node's own rules."},
+	{"node_unavailable", "No node offers the service, or this one or its backend is busy or does not answer.",
+		"Start the node, and check the service's name and target in its file."},
+	{"node_untrusted", "The node is banned, or its own token does not cover the service. It was sent no payload.",
+		"Check that the node is enrolled at this hub and is not revoked."},
 }

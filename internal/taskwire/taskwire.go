@@ -38,6 +38,12 @@ const (
 	ReasonNotAllowed  = "call_not_allowed"
 	ReasonIncomplete  = "result_incomplete"
 	ReasonForgotten   = "result_forgotten"
+
+	// These appear only in a tree of delegations.
+	ReasonHubUnreachable  = "hub_unreachable"
+	ReasonNodeRefused     = "node_refused"
+	ReasonNodeUnavailable = "node_unavailable"
+	ReasonNodeUntrusted   = "node_untrusted"
 )
 
 const (

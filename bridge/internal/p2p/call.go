@@ -14,6 +14,7 @@ import (
 
 	"github.com/trustmesh/trustmesh/bridge/internal/wire"
 	"github.com/trustmesh/trustmesh/bridge/policy"
+	"github.com/trustmesh/trustmesh/internal/observe"
 )
 
 // Call says who calls what.
@@ -24,6 +25,15 @@ type Call struct {
 	// Peer is the provider. If it is empty, the call goes to the first in the DHT
 	// that admits the token and whose own token passes.
 	Peer string
+	// Tried, if set, hears how the search for a provider in the DHT went: each
+	// one that was tried, or else that there was none, under the peer "".
+	Tried func(peer string, err error)
+}
+
+func (c Call) tried(peer string, err error) {
+	if c.Tried != nil {
+		c.Tried(peer, err)
+	}
 }
 
 // channel is a stream on which each side has accepted the other's token.
@@ -48,9 +58,13 @@ func (p *Peer) open(ctx context.Context, call Call, proto protocol.ID) (channel,
 		return p.openTo(ctx, id, call, proto)
 	}
 	fault := fmt.Errorf("%w: no other node offers %s", ErrNotFound, call.Service)
+	found := false
 	for id := range p.Candidates(ctx, call.Service) {
 		c, err := p.openTo(ctx, id, call, proto)
-		if err == nil {
+		if err == nil || ctx.Err() == nil { // A caller's leaving is not the provider's verdict.
+			call.tried(id.String(), err)
+		}
+		if found = true; err == nil {
 			return c, nil
 		}
 		// A refusal says more than a stale record does.
@@ -60,6 +74,9 @@ func (p *Peer) open(ctx context.Context, call Call, proto protocol.ID) (channel,
 	}
 	if ctx.Err() != nil {
 		return channel{}, context.Cause(ctx)
+	}
+	if !found {
+		call.tried("", fault)
 	}
 	return channel{}, fault
 }
@@ -74,7 +91,7 @@ func (p *Peer) openTo(ctx context.Context, id peer.ID, call Call, proto protocol
 	if err := p.dial(ctx, id); err != nil {
 		return channel{}, fmt.Errorf("%w: %s cannot be reached, directly or through the hub: %w", ErrUnavailable, id, err)
 	}
-	stream, token, err := p.handshake(ctx, id, proto, wire.AuthFrame{Biscuit: call.Token, Service: call.Service.String()})
+	stream, token, err := p.handshake(ctx, id, proto, wire.AuthFrame{Biscuit: call.Token, Service: call.Service.String(), Traceparent: observe.TraceparentOf(ctx)})
 	if err != nil {
 		return channel{}, err
 	}
