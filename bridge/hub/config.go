@@ -44,6 +44,9 @@ type Config struct {
 
 	// Issuers are the OIDC issuers whose tokens enrol a node.
 	Issuers []string
+	// OnMesh must be set for [Hub.ServeMesh]. The mesh then counts as one more
+	// issuer, so that beside another each binding must name its own.
+	OnMesh bool
 	// ClientID is what nodes sign in with, and is accepted as an audience.
 	ClientID string
 	// Audiences defaults to sam-mesh-audience.

@@ -10,7 +10,6 @@ import (
 	"net/http"
 	"strconv"
 
-	"github.com/prometheus/client_golang/prometheus/promhttp"
 	"go.uber.org/zap"
 
 	"github.com/trustmesh/trustmesh/bridge/internal/p2p"
@@ -39,7 +38,7 @@ func (h *Hub) serveHTTP() error {
 	if h.url = "http://" + listener.Addr().String(); secure != nil {
 		listener, h.url = tls.NewListener(listener, secure), "https://"+listener.Addr().String()
 	}
-	server := p2p.NewServer(h.routes())
+	server := p2p.NewServer(h.metrics.common.Measure(h.routes()))
 	server.ReadTimeout, server.WriteTimeout = p2p.WriteTimeout, p2p.WriteTimeout
 	context.AfterFunc(h.group.Context(), func() { _ = server.Close() })
 	h.group.Go(func(context.Context) {
@@ -53,7 +52,8 @@ func (h *Hub) serveHTTP() error {
 func (h *Hub) routes() http.Handler {
 	mux := http.NewServeMux()
 	mux.HandleFunc("GET /healthz", h.health)
-	mux.Handle("GET /metrics", promhttp.HandlerFor(h.metrics.registry, promhttp.HandlerOpts{}))
+	mux.HandleFunc("GET /readyz", h.metrics.common.ServeReady)
+	mux.HandleFunc("GET /metrics", h.metrics.common.ServeMetrics)
 	mux.HandleFunc("GET /info", h.info)
 	mux.HandleFunc("POST /register", h.register)
 	mux.Handle("GET /admin/ban", h.admin(h.listBans))

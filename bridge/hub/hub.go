@@ -63,8 +63,8 @@ func Start(ctx context.Context, config Config) (*Hub, error) {
 		config.Now = time.Now
 	}
 	h := &Hub{config: config, log: cmp.Or(config.Logger, zap.NewNop()), group: routines.NewGroup(ctx), issuers: newIssuers(config)}
-	h.metrics = newMetrics(h)
-	for _, step := range []func() error{h.watchPolicy, h.loadState, h.joinNetwork, h.serveHTTP} {
+	h.metrics = newMetrics(ctx, h)
+	for _, step := range []func() error{h.watchPolicy, h.loadState, h.joinNetwork, h.showState, h.serveHTTP} {
 		if err := step(); err != nil {
 			return nil, errors.Join(err, h.Close())
 		}
@@ -86,7 +86,11 @@ func (h *Hub) watchPolicy() (err error) {
 			if err != nil {
 				return nil, err
 			}
-			return p, p.CheckIssuers(h.config.Issuers)
+			issuers := h.config.Issuers
+			if h.config.OnMesh {
+				issuers = append(slices.Clip(issuers), policy.MeshIssuer+" for a node, or a mesh user's idp")
+			}
+			return p, p.CheckIssuers(issuers)
 		},
 	})
 	if err != nil {

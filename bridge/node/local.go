@@ -41,6 +41,8 @@ func (n *Node) serveLocal() (err error) {
 	guarded.HandleFunc("GET /sam/service/discover", n.serveDiscover)
 	guarded.HandleFunc("/sam/", n.serveProxy)
 	open.HandleFunc("GET /healthz", n.serveHealth)
+	open.HandleFunc("GET /readyz", n.metrics.ServeReady)
+	open.HandleFunc("GET /metrics", n.metrics.ServeMetrics)
 	open.Handle("/", p2p.RequireBearer(token, "the node's API token", guarded))
 	server := p2p.NewServer(open)
 	server.BaseContext = func(net.Listener) context.Context { return n.group.Context() }

@@ -19,8 +19,10 @@ import (
 
 	"github.com/trustmesh/trustmesh/bridge/internal/p2p"
 	"github.com/trustmesh/trustmesh/bridge/policy"
+	"github.com/trustmesh/trustmesh/internal/metrics"
 	"github.com/trustmesh/trustmesh/internal/routines"
 	"github.com/trustmesh/trustmesh/internal/weburl"
+	"github.com/trustmesh/trustmesh/trustcard"
 )
 
 // ErrConfig marks an error that lies in how a node is configured.
@@ -76,6 +78,7 @@ type Node struct {
 	folder   folder
 	peer     *p2p.Peer
 	services map[policy.Service]service
+	metrics  *metrics.Set
 	url      string
 
 	group   *routines.Group
@@ -93,7 +96,7 @@ func Start(ctx context.Context, config Config) (*Node, error) {
 	if config.Now == nil {
 		config.Now = time.Now
 	}
-	n := &Node{config: config, log: cmp.Or(config.Logger, zap.NewNop()), group: routines.NewGroup(ctx)}
+	n := &Node{config: config, log: cmp.Or(config.Logger, zap.NewNop()), group: routines.NewGroup(ctx), metrics: metrics.ForPeer(ctx, trustcard.Node)}
 	if err := n.start(ctx); err != nil {
 		return nil, errors.Join(err, n.Close())
 	}
@@ -141,7 +144,7 @@ func (n *Node) start(ctx context.Context) (err error) {
 	}
 	n.servePeers()
 	n.awaitStatus(ctx, func(s p2p.Status) bool { return s.Announced || !s.Following })
-	return errors.Join(n.serveLocal(), ctx.Err())
+	return errors.Join(n.showState(), n.serveLocal(), ctx.Err())
 }
 
 func (n *Node) awaitHub(ctx context.Context) error {

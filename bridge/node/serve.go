@@ -16,6 +16,7 @@ import (
 	"github.com/trustmesh/trustmesh/bridge/internal/p2p"
 	"github.com/trustmesh/trustmesh/bridge/internal/wire"
 	"github.com/trustmesh/trustmesh/bridge/policy"
+	"github.com/trustmesh/trustmesh/internal/observe"
 )
 
 func (n *Node) servePeers() {
@@ -39,7 +40,9 @@ func (n *Node) servePeers() {
 // the decision, so a stranger does not learn what is here.
 func (n *Node) admit(ctx context.Context, stream network.Stream, token []byte, name policy.Service) (*policy.Decision, service, error) {
 	from := stream.Conn().RemotePeer().String()
+	began := time.Now()
 	decision, err := n.peer.Admit(ctx, token, from, name)
+	n.countDecision(err, time.Since(began))
 	if err != nil {
 		n.log.Info("refused a caller", zap.String("peer", from), zap.Stringer("service", name), zap.Error(err))
 		return nil, nil, err
@@ -55,28 +58,35 @@ func (n *Node) admit(ctx context.Context, stream network.Stream, token []byte, n
 	return decision, s, nil
 }
 
+// greeting is what a first frame asked for.
+type greeting struct {
+	name        policy.Service
+	traceparent string
+}
+
 // admitHello takes unnamed as the service if the first frame names none.
-func (n *Node) admitHello(ctx context.Context, stream network.Stream, unnamed policy.Service) (*policy.Decision, service, error) {
+func (n *Node) admitHello(ctx context.Context, stream network.Stream, unnamed policy.Service) (*policy.Decision, service, greeting, error) {
 	hello, err := p2p.ReadHello(stream)
+	asked := greeting{unnamed, hello.Traceparent}
 	if err != nil {
-		return nil, nil, err
+		return nil, nil, asked, err
 	}
-	name := unnamed
 	if hello.Service != "" {
-		if name, err = policy.ParseService(hello.Service); err != nil {
-			return nil, nil, fmt.Errorf("%w: %w", p2p.ErrNotFound, err)
+		if asked.name, err = policy.ParseService(hello.Service); err != nil {
+			return nil, nil, asked, fmt.Errorf("%w: %w", p2p.ErrNotFound, err)
 		}
 	}
-	return n.admit(ctx, stream, hello.Biscuit, name)
+	decision, s, err := n.admit(ctx, stream, hello.Biscuit, asked.name)
+	return decision, s, asked, err
 }
 
 func (n *Node) serveAuth(ctx context.Context, stream network.Stream) {
-	_, _, err := n.admitHello(ctx, stream, policy.Service{})
+	_, _, _, err := n.admitHello(ctx, stream, policy.Service{})
 	p2p.Answer(stream, n.peer.Token(), err)
 }
 
 func (n *Node) serveMCP(ctx context.Context, stream network.Stream) {
-	decision, s, err := n.admitHello(ctx, stream, policy.Catalog())
+	decision, s, asked, err := n.admitHello(ctx, stream, policy.Catalog())
 	tools, speaksMCP := s.(mcpService)
 	if err == nil && !speaksMCP {
 		err = fmt.Errorf("%w: that service speaks HTTP, not MCP", p2p.ErrNotFound)
@@ -85,6 +95,8 @@ func (n *Node) serveMCP(ctx context.Context, stream network.Stream) {
 		p2p.Answer(stream, nil, err)
 		return
 	}
+	ctx, span := n.beginSpan(observe.Continue(ctx, asked.traceparent), asked.name, decision)
+	defer span.End()
 	ctx, release := n.peer.Guard(ctx, decision)
 	defer release()
 	server, done, err := tools(ctx, callerOf(decision))
@@ -132,7 +144,9 @@ func (n *Node) serveRequest(w http.ResponseWriter, r *http.Request, stream netwo
 		return
 	}
 	_ = stream.SetDeadline(time.Time{}) // From here on, the token's life is the bound.
-	ctx, release := n.peer.Guard(r.Context(), decision)
+	ctx, span := n.beginSpan(observe.Continue(r.Context(), r.Header.Get(observe.Traceparent)), name, decision)
+	defer span.End()
+	ctx, release := n.peer.Guard(ctx, decision)
 	defer release()
 	// A reset, since a clean end would pass for a whole reply.
 	defer context.AfterFunc(ctx, func() { _ = stream.Reset() })()

@@ -6,6 +6,7 @@ import (
 	"net/http"
 	"net/url"
 	"strings"
+	"sync/atomic"
 
 	"github.com/modelcontextprotocol/go-sdk/mcp"
 	"go.uber.org/zap"
@@ -14,6 +15,8 @@ import (
 	"github.com/trustmesh/trustmesh/bridge/internal/wire"
 	"github.com/trustmesh/trustmesh/bridge/policy"
 	"github.com/trustmesh/trustmesh/internal/a2ahttp"
+	"github.com/trustmesh/trustmesh/internal/observe"
+	"github.com/trustmesh/trustmesh/internal/routines"
 )
 
 // service is something that an admitted caller can use.
@@ -84,14 +87,39 @@ func (e endpoint) serveHTTP(w http.ResponseWriter, r *http.Request, who caller, 
 func (e endpoint) openMCP(ctx context.Context, who caller) (*backend, func(), error) {
 	bare := *e.target
 	bare.RawQuery = "" // It may hold a secret, and errors quote the endpoint.
+	notices := &countsNotices{RoundTripper: speaksFor{e, who}}
 	b, err := connect(ctx, &mcp.StreamableClientTransport{
 		Endpoint: bare.String(), DisableStandaloneSSE: true, MaxRetries: -1, MaxEventSize: wire.MaxMessageBytes,
-		HTTPClient: &http.Client{Transport: speaksFor{e, who}, CheckRedirect: a2ahttp.NoRedirects},
+		HTTPClient: &http.Client{Transport: notices, CheckRedirect: a2ahttp.NoRedirects},
 	})
 	if err != nil {
 		return nil, nil, err
 	}
-	return b, func() { _ = b.Close() }, nil
+	atStart := notices.taken.Load()
+	return b, func() {
+		// The SDK cancels a call in the background, and not at all once the session is
+		// closing. The tool would then run on for a caller who has been cut off.
+		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), cancelGrace)
+		defer cancel()
+		notices.changed.Until(ctx, func() bool { return notices.taken.Load()-atStart >= b.abandoned.Load() })
+		_ = b.Close() // A backend that is gone has no session to end.
+	}, nil
+}
+
+// countsNotices counts the MCP notifications that a backend has accepted.
+type countsNotices struct {
+	http.RoundTripper
+	taken   atomic.Int32
+	changed routines.Broadcast
+}
+
+func (c *countsNotices) RoundTrip(r *http.Request) (*http.Response, error) {
+	response, err := c.RoundTripper.RoundTrip(r)
+	if err == nil && response.StatusCode == http.StatusAccepted {
+		c.taken.Add(1)
+		c.changed.Wake()
+	}
+	return response, err
 }
 
 // speaksFor adds the verified caller to each request, and what the URL holds for the backend.
@@ -103,6 +131,9 @@ type speaksFor struct {
 func (s speaksFor) RoundTrip(r *http.Request) (*http.Response, error) {
 	r = r.Clone(r.Context())
 	s.who.setHeaders(r.Header)
+	if traceparent := observe.TraceparentOf(r.Context()); traceparent != "" {
+		r.Header.Set(observe.Traceparent, traceparent)
+	}
 	if password, _ := s.login.Password(); s.login != nil {
 		r.SetBasicAuth(s.login.Username(), password)
 	}

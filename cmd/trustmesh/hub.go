@@ -14,12 +14,15 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/trustmesh/trustmesh/bridge/hub"
+	"github.com/trustmesh/trustmesh/internal/launch"
+	"github.com/trustmesh/trustmesh/trustcard"
 )
 
 func (a *app) hubCommand() *cobra.Command {
 	var (
 		config                               hub.Config
 		issuers, key, listen, announce, auds string
+		monitor                              string
 		embedExpiry                          bool
 	)
 	cmd := &cobra.Command{
@@ -45,7 +48,12 @@ func (a *app) hubCommand() *cobra.Command {
 			if config.InsecureSkipTLSVerify {
 				a.log.Warn("with --insecure-skip-tls-verify, anyone between the hub and an issuer can enrol as any user")
 			}
-			h, err := hub.Start(cmd.Context(), config)
+			ctx, stop, err := launch.ObserveAlone(cmd.Context(), trustcard.Hub, monitor, config.Logger)
+			if err != nil {
+				return err
+			}
+			defer stop()
+			h, err := hub.Start(ctx, config)
 			if errors.Is(err, hub.ErrConfig) {
 				return usageError{err}
 			} else if err != nil {
@@ -55,6 +63,7 @@ func (a *app) hubCommand() *cobra.Command {
 		},
 	}
 	flags := cmd.Flags()
+	flags.StringVar(&monitor, "monitor-listen", "", "host:port for /healthz, /readyz and /metrics alone (TRUSTMESH_MONITOR_LISTEN)")
 	flags.StringVar(&issuers, "issuer", "", "the OIDC issuers to trust (SAM_OIDC_ISSUER)")
 	flags.StringVar(&config.ClientID, "client-id", "", "the OIDC client that nodes sign in with (SAM_OIDC_ID)")
 	flags.StringVar(&auds, "allowed-audiences", "sam-mesh-audience", "the audiences to accept, besides the client id")

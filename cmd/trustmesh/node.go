@@ -14,6 +14,8 @@ import (
 
 	"github.com/trustmesh/trustmesh/bridge/node"
 	"github.com/trustmesh/trustmesh/bridge/policy"
+	"github.com/trustmesh/trustmesh/internal/launch"
+	"github.com/trustmesh/trustmesh/trustcard"
 )
 
 const (
@@ -91,8 +93,8 @@ func (a *app) nodeJoinCommand() *cobra.Command {
 
 func (a *app) nodeRunCommand() *cobra.Command {
 	var (
-		config           node.Config
-		listen, announce string
+		config                    node.Config
+		listen, announce, monitor string
 	)
 	cmd := &cobra.Command{
 		Use: "run", Short: "Run a node that has joined", Args: cobra.NoArgs,
@@ -115,7 +117,12 @@ func (a *app) nodeRunCommand() *cobra.Command {
 			}
 			config.Dir, config.WorkDir, config.Logger = a.nodeDir(), filepath.Dir(path), a.log.Named("node")
 			config.Listen, config.Announce = commaList(listen), commaList(announce)
-			n, err := node.Start(cmd.Context(), config)
+			ctx, stop, err := launch.ObserveAlone(cmd.Context(), trustcard.Node, monitor, config.Logger)
+			if err != nil {
+				return err
+			}
+			defer stop()
+			n, err := node.Start(ctx, config)
 			if err != nil {
 				return asNodeUsage(err)
 			}
@@ -123,6 +130,7 @@ func (a *app) nodeRunCommand() *cobra.Command {
 		},
 	}
 	flags := cmd.Flags()
+	flags.StringVar(&monitor, "monitor-listen", "", "host:port for /healthz, /readyz and /metrics alone (TRUSTMESH_MONITOR_LISTEN)")
 	flags.StringVar(&listen, "listen", "/ip4/0.0.0.0/tcp/0,/ip4/0.0.0.0/udp/0/quic-v1", "the libp2p addresses to listen on; empty uses only the hub's relay")
 	flags.StringVar(&announce, "announce", "", "the libp2p addresses that others are told (default those listened on)")
 	flags.StringVar(&config.BindAddress, "bind-address", "127.0.0.1:8080", "loopback host:port for the local routes; empty serves none")

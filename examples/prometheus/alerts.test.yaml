@@ -13,6 +13,7 @@ tests:
       - {series: 'trustmesh_verifications_total{component="good",check="request",result="missing_scope"}', values: 0+5x20}
 
       - {series: 'up{job="trustmesh",component="bad"}', values: 0x20}
+      - {series: 'trustmesh_node_hub_connected{component="bad"}', values: 0x20}
       - {series: 'trustmesh_ready{component="bad"}', values: 0x20}
       - {series: 'trustmesh_broker_connected{component="bad"}', values: 0x20}
       - {series: 'trustmesh_broker_events_total{component="bad",event="dropped"}', values: 0+1x20}
@@ -35,4 +36,4 @@ tests:
         exp_samples: [{labels: "{}", value: 0}]
       - expr: count(count by (alertname) (ALERTS{alertstate="firing"}))
         eval_time: 15m
-        exp_samples: [{labels: "{}", value: 14}]
+        exp_samples: [{labels: "{}", value: 15}]

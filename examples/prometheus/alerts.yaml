@@ -58,6 +58,14 @@ groups:
           summary: "The revocation list of {{ $labels.component }} is half-way to stale"
           description: At the maximum age it refuses every request. Check the iam component.
 
+      - alert: TrustmeshNodeOffItsHub
+        expr: trustmesh_node_hub_connected == 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "The node at {{ $labels.instance }} does not hear its hub"
+          description: It goes on serving, but learns of no new ban or revocation. Check the hub.
+
       - alert: TrustmeshForgery
         expr: |
           sum by (component, result) (increase(trustmesh_verifications_total{check="request",
@@ -112,7 +120,7 @@ groups:
           summary: "Tasks from {{ $labels.component }} fail with {{ $labels.reason }}"
           description: Each task's status names the agent.
 
-      - alert: TrustmeshGatewayErrors
+      - alert: TrustmeshHTTPErrors
         expr: |
           sum by (component) (rate(trustmesh_http_request_duration_seconds_count{code=~"5.."}[5m]))
             / sum by (component) (rate(trustmesh_http_request_duration_seconds_count[5m])) > 0.05

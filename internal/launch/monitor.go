@@ -5,8 +5,13 @@ import (
 	"fmt"
 	"os"
 
+	"go.uber.org/zap"
+
 	"github.com/trustmesh/trustmesh/internal/meshfile"
+	"github.com/trustmesh/trustmesh/internal/metrics"
 	"github.com/trustmesh/trustmesh/internal/observe"
+	"github.com/trustmesh/trustmesh/internal/tracing"
+	"github.com/trustmesh/trustmesh/trustcard"
 )
 
 const monitorVariable = "TRUSTMESH_MONITOR_LISTEN"
@@ -57,4 +62,23 @@ func (m *Mesh) MonitorURL(id string) string {
 		}
 	}
 	return ""
+}
+
+// ObserveAlone returns the context in which to start a hub or a node that has no
+// mesh file. Call stop once that has closed.
+func ObserveAlone(ctx context.Context, typ trustcard.Type, flag string, log *zap.Logger) (_ context.Context, stop func(), err error) {
+	p := &part{mesh: &Mesh{}, log: log, metrics: metrics.Alone(typ)}
+	p.Name, _ = trustcard.NewComponent(typ, string(typ)) // A type is a valid id.
+	if p.MonitorListen, err = MonitorAddress(p.Component, flag); err != nil {
+		return nil, nil, err
+	}
+	if p.mesh.traces, err = tracing.FromEnv(ctx, log); err != nil {
+		return nil, nil, ConfigError{err}
+	}
+	p.onStop(p.mesh.traces.Close)
+	if err := p.monitor(ctx); err != nil {
+		p.stop()
+		return nil, nil, err
+	}
+	return p.observed(ctx), p.stop, nil
 }

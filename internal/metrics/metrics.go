@@ -35,6 +35,7 @@ var (
 
 // Set is one replica's metrics. It is safe for concurrent use.
 type Set struct {
+	all     *prometheus.Registry
 	metrics http.Handler
 	checks  map[observe.Check]check
 
@@ -46,7 +47,9 @@ type Set struct {
 	requests     *prometheus.HistogramVec
 	registerer   prometheus.Registerer
 
-	self       trustcard.Component
+	self trustcard.Component
+	// alone is set for a component that has no broker.
+	alone      bool
 	conn       atomic.Pointer[broker.Conn]
 	membership atomic.Pointer[observe.Membership]
 	serving    atomic.Pointer[bool]
@@ -83,7 +86,7 @@ func New(self trustcard.Component) *Set {
 	all := prometheus.NewRegistry()
 	all.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
 	s := &Set{
-		self: self, metrics: promhttp.HandlerFor(all, promhttp.HandlerOpts{MaxRequestsInFlight: maxScrapes}),
+		self: self, all: all, metrics: promhttp.HandlerFor(all, promhttp.HandlerOpts{MaxRequestsInFlight: maxScrapes}),
 		registerer: prometheus.WrapRegistererWith(prometheus.Labels{"component": self.ID(), "type": string(self.Type())}, all),
 	}
 	s.registerer.MustRegister(stateCollector{s})
@@ -149,6 +152,23 @@ func For(ctx context.Context, member *identity.Member) (s *Set, release func()) 
 	return s, s.Connected(member.Conn())
 }
 
+// Alone returns the metrics of a hub or a node that is on no broker, and so has
+// no id but its type. Its own condition is all that its readiness depends on.
+func Alone(typ trustcard.Type) *Set {
+	self, _ := trustcard.NewComponent(typ, string(typ)) // A type is a valid id.
+	s := New(self)
+	s.alone = true
+	return s
+}
+
+// ForPeer returns the set in ctx or, where the caller has put none, [Alone].
+func ForPeer(ctx context.Context, typ trustcard.Type) *Set {
+	if s, ok := observe.From(ctx).Meter.(*Set); ok && s.self.Type() == typ {
+		return s
+	}
+	return Alone(typ)
+}
+
 // Connected follows the component's broker connection, until stop is called.
 func (s *Set) Connected(conn broker.Conn) (stop func()) {
 	s.conn.Store(&conn)
@@ -159,8 +179,10 @@ func (s *Set) Connected(conn broker.Conn) (stop func()) {
 	})
 }
 
-// Register adds metrics that only this component has.
-func (s *Set) Register(c prometheus.Collector) error { return s.registerer.Register(c) }
+// Register adds metrics that only this kind of component has, with no further labels.
+func (s *Set) Register(c prometheus.Collector) (remove func(), err error) {
+	return func() { s.all.Unregister(c) }, s.all.Register(c)
+}
 
 // TaskBegan is part of [observe.Meter].
 func (s *Set) TaskBegan() { s.inFlight.Inc() }

@@ -45,6 +45,7 @@ func (s *Set) NotReady() string {
 	switch {
 	case serving != nil && !*serving:
 		return "it is stopping"
+	case s.alone:
 	case s.conn.Load() == nil:
 		return "waiting for the broker"
 	case !s.connected():
@@ -57,11 +58,14 @@ func (s *Set) NotReady() string {
 	default:
 		return "the revocation list is stale"
 	}
+	condition := s.condition.Load()
+	if condition != nil {
+		if cause := (*condition)(); cause != "" || s.alone {
+			return cause
+		}
+	}
 	if serving == nil {
 		return "it is starting"
-	}
-	if condition := s.condition.Load(); condition != nil {
-		return (*condition)()
 	}
 	return ""
 }

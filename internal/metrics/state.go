@@ -29,7 +29,9 @@ func (stateCollector) Describe(to chan<- *prometheus.Desc) {
 
 func (c stateCollector) Collect(to chan<- prometheus.Metric) {
 	to <- flag(readyDesc, c.set.NotReady() == "")
-	to <- flag(connectedDesc, c.set.connected())
+	if !c.set.alone {
+		to <- flag(connectedDesc, c.set.connected())
+	}
 	m := c.set.membership.Load()
 	if m == nil {
 		return

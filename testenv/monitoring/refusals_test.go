@@ -6,8 +6,12 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/trustmesh/trustmesh/agent"
+	"github.com/trustmesh/trustmesh/iam"
+	"github.com/trustmesh/trustmesh/iam/allowall"
+	"github.com/trustmesh/trustmesh/identity"
 	"github.com/trustmesh/trustmesh/internal/advice"
 	"github.com/trustmesh/trustmesh/internal/brokertest"
 	"github.com/trustmesh/trustmesh/testenv"
@@ -78,4 +82,31 @@ func TestEveryGatewayListsWhatWasRefused(t *testing.T) {
 	ok(t, http.MethodPost, m.GatewayURL+"/api/v1/platform/revocations", m.APIKey, `{"kind":"user","name":"`+id+`"}`)
 	awaitRefusal(t, m, "slow", "revoked", id)
 	<-ended
+}
+
+// forgetful takes any credential as a user's name, allows all, and knows nothing of revocation.
+type forgetful struct{ iam.Regime }
+
+func (forgetful) Authenticate(_ context.Context, credential string) (iam.Identity, error) {
+	return iam.Identity{Handle: credential, PrincipalID: credential, Workspace: "default", Source: "test"}, nil
+}
+
+func (forgetful) AuthoriseMany(_ context.Context, _ iam.Identity, checks []iam.Check) ([]iam.Decision, error) {
+	return slices.Repeat([]iam.Decision{{Allow: true}}, len(checks)), nil
+}
+
+func (forgetful) Attest(_ context.Context, who iam.Identity, _ []iam.Resource) (identity.Claims, error) {
+	return identity.Claims{Subject: who.Handle, IdP: "test", AuthTime: time.Unix(1, 0), Scopes: []string{"*"}}, nil
+}
+
+func TestAGatewayNamesAUserWhomTheListRefuses(t *testing.T) {
+	t.Parallel()
+	m := testenv.Start(t, testenv.Config{MeshFile: meshHead, Regime: forgetful{allowall.New()}})
+	m.APIKey = "operator"
+	ok(t, http.MethodPost, m.GatewayURL+"/api/v1/platform/revocations", m.APIKey, `{"kind":"user","name":"ada"}`)
+	if status, _ := do(t, http.MethodPost, plainCall(m, "echo"), "ada", `{"question":"private"}`); status != http.StatusUnauthorized {
+		t.Errorf("got %d", status)
+	}
+	awaitRefusal(t, m, "web", "revoked", `"ada"`)
+	awaitSum(t, m.MonitorURL("web"), 1, "verifications_total", `"revoked"`)
 }

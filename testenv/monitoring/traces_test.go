@@ -10,6 +10,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/coder/websocket"
 	tracepb "go.opentelemetry.io/proto/otlp/trace/v1"
 
 	"github.com/trustmesh/trustmesh/agent"
@@ -113,6 +114,23 @@ func TestABadTraceparentBeginsATrace(t *testing.T) {
 	ok(t, http.MethodPost, plainCall(m, "echo"), m.APIKey, `{"question":"hi"}`, "traceparent", "00-private-"+strings.Repeat("é", 999))
 	c.lineage(t, "", plainRoute, "web: call echo", "echo: task echo")
 	c.neverSaw(t, "private")
+}
+
+func TestEachSocketFrameBeginsATrace(t *testing.T) {
+	c := startCollector(t)
+	m := testenv.Start(t, testenv.Config{MeshFile: meshHead})
+	conn, _, err := websocket.Dial(t.Context(), m.GatewayURL+"/api/v1/socket?token="+m.APIKey, nil) //nolint:bodyclose // The socket owns it.
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer func() { _ = conn.CloseNow() }()
+	if err := conn.Write(t.Context(), websocket.MessageText, []byte(`{"id":1,"service":"agent","flow":"echo","request":{"question":"private"}}`)); err != nil {
+		t.Fatal(err)
+	}
+	if got := c.lineage(t, "", "web: socket frame", "web: call echo", "echo: task echo")[0].attribute("trustmesh.operation"); got != "flow-service:agent" {
+		t.Errorf("the operation is %q", got)
+	}
+	c.neverSaw(t, "private", m.APIKey)
 }
 
 func TestWithoutTheVariablesATraceIsOnlyHandedOn(t *testing.T) {

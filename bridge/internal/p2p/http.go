@@ -20,6 +20,7 @@ import (
 	"github.com/trustmesh/trustmesh/bridge/internal/wire"
 	"github.com/trustmesh/trustmesh/bridge/policy"
 	"github.com/trustmesh/trustmesh/internal/a2ahttp"
+	"github.com/trustmesh/trustmesh/internal/observe"
 )
 
 // Proxy passes a request on to a verified provider, and streams the reply back.
@@ -58,7 +59,7 @@ type transport struct {
 }
 
 func (t transport) RoundTrip(r *http.Request) (*http.Response, error) {
-	c, err := t.peer.open(r.Context(), t.call, wire.ProtocolAuth)
+	c, traceparent, err := t.peer.reach(r.Context(), t.call, wire.ProtocolAuth)
 	if err != nil {
 		if r.Body != nil {
 			_ = r.Body.Close() // A round tripper must, and nothing was read.
@@ -70,6 +71,9 @@ func (t transport) RoundTrip(r *http.Request) (*http.Response, error) {
 	r = r.Clone(ctx)
 	r.URL.Scheme, r.URL.Host, r.Host = "http", c.provider.Peer(), ""
 	r.Header.Set(wire.HeaderBiscuit, base64.StdEncoding.EncodeToString(t.call.Token))
+	if traceparent != "" {
+		r.Header.Set(observe.Traceparent, traceparent)
+	}
 	once := &http.Transport{
 		DisableKeepAlives: true, DisableCompression: true, MaxResponseHeaderBytes: maxHeaderBytes,
 		DialContext: func(context.Context, string, string) (net.Conn, error) {

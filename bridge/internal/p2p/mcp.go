@@ -24,7 +24,7 @@ func Implementation() *mcp.Implementation {
 // Session opens an MCP session with a verified provider. It ends when it is
 // closed, when ctx does, or when either side's token lapses.
 func (p *Peer) Session(ctx context.Context, call Call) (*mcp.ClientSession, error) {
-	c, err := p.open(ctx, call, wire.ProtocolMCP)
+	c, _, err := p.reach(ctx, call, wire.ProtocolMCP)
 	if err != nil {
 		return nil, err
 	}

@@ -7,9 +7,13 @@ type AuthFrame struct {
 	Biscuit []byte
 	// Service is type://name, or empty.
 	Service string
+	// Traceparent is ours alone, so its number, 15, leaves room for others' fields.
+	Traceparent string
 }
 
-func (m *AuthFrame) fields() []field { return []field{{bytes: &m.Biscuit}, {text: &m.Service}} }
+func (m *AuthFrame) fields() []field {
+	return []field{{bytes: &m.Biscuit}, {text: &m.Service}, 14: {text: &m.Traceparent}}
+}
 
 // AuthResponse answers an [AuthFrame].
 type AuthResponse struct {

@@ -10,10 +10,11 @@ import (
 // ErrMalformed reports bytes that are not the expected protobuf message.
 var ErrMalformed = errors.New("the message is not the protobuf that was expected")
 
-// Message is a protobuf message whose fields are numbered from 1 without gaps.
+// Message is a protobuf message whose fields are numbered from 1. An empty
+// field stands for a number that it does not use.
 type Message interface{ fields() []field }
 
-// field points at one member of a message. Exactly one pointer is set.
+// field points at one member of a message. At most one pointer is set.
 type field struct {
 	bytes  *[]byte
 	text   *string
@@ -80,8 +81,10 @@ func (f field) set(kind protowire.Type, value []byte) bool {
 		*f.bytes = content
 	case f.text != nil:
 		*f.text = string(content)
-	default:
+	case f.texts != nil:
 		*f.texts = append(*f.texts, string(content))
+	default:
+		return true
 	}
 	return kind == protowire.BytesType
 }
