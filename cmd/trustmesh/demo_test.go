@@ -27,6 +27,13 @@ func TestDemoKeepsAMeshThatItsOwnCommandsReach(t *testing.T) {
 	demo := proctest.Start(t, proctest.Command{Path: binary, Args: []string{"demo", "--keep"}, Env: []string{"TMPDIR=" + scratch}})
 	demo.Line("All 6 forgeries were refused.")
 	demo.Line("  trustmesh cards")
+	link := regexp.MustCompile(`(http://\S+)/#key=(\S+)`).FindStringSubmatch(demo.Stdout())
+	if link == nil {
+		t.Fatal("it printed no link to the console")
+	}
+	proctest.Run(t, proctest.Command{
+		Path: binary, Args: []string{"send", "--gateway", link[1], "--agent", "echo", "hi"}, Env: []string{"TRUSTMESH_API_KEY=" + link[2]},
+	}).Output()
 	_, advice, _ := strings.Cut(demo.Stdout(), "Try:")
 	script := `set -e; trustmesh() { "$BINARY" "$@"; }` + advice
 	out := proctest.Run(t, proctest.Command{Path: "sh", Args: []string{"-c", script}, Env: []string{"BINARY=" + binary}}).Output()

@@ -87,7 +87,7 @@ var all = []Advice{
 	{"hub_unreachable", "The agent got no answer from the hub, and so no Biscuit.",
 		"Start the hub, and list it in the agent's calls."},
 	{"node_refused", "The node did not admit the user's Biscuit for this service.",
-		"Allow the service and the node in one of the user's roles in the hub's policy, and check the node's own rules."},
+		"Allow the service and the node in one of the user's roles in the hub's policy, check that no hop narrowed it away, and check the node's own rules."},
 	{"node_unavailable", "No node offers the service, or this one or its backend is busy or does not answer.",
 		"Start the node, and check the service's name and target in its file."},
 	{"node_untrusted", "The node is banned, or its own token does not cover the service. It was sent no payload.",

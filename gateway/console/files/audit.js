@@ -1,11 +1,11 @@
 // The audit trail.
 
 import { get } from "./api.js";
-import { query } from "./dom.js";
+import { h, href, query } from "./dom.js";
 import { choice, filters, search, tick } from "./forms.js";
 import { paged } from "./load.js";
 import { exact } from "./time.js";
-import { badge, button, code, empty, heading, note, table, taskLink } from "./widgets.js";
+import { badge, button, code, empty, heading, note, short, table, taskLink } from "./widgets.js";
 
 const tones = { allowed: "good", done: "good", denied: "bad", failed: "bad" };
 const pageSize = 50;
@@ -29,7 +29,7 @@ export function auditPage(context) {
       return { rows, next };
     },
     draw: ({ rows }) => rows.length === 0 ? empty("No events to show", "Ids must match exactly. Allowed reads are hidden unless you ask for them.") : table("Events", {
-      When: (e) => exact(e.time),
+      When: (e) => [exact(e.time), note(e.request_id && ["request ", h("a", { href: href("audit", { request: e.request_id, reads: "on" }) }, short(e.request_id))])],
       Who: (e) => [e.user || "Unknown", note([e.source, e.remote].filter(Boolean).join(", "))],
       What: (e) => [code(e.operation), note(e.kind)],
       On: (e) => [e.target || e.agent, note(taskLink(e.task_id, e.workspace))],

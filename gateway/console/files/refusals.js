@@ -31,4 +31,4 @@ export function refusalsPage(context) {
 const refusal = (r) => h("article", { class: "card refusal" },
   h("p", { class: "chips" }, badge(r.reason, "bad"), h("strong", {}, r.component), r.count > 1 && badge(`${r.count} times`), h("small", {}, relative(r.time))),
   advice(r),
-  note(r.detail && code(r.detail)), note(r.task_id && ["Task, as the message named it: ", taskLink(r.task_id)]));
+  note(r.detail && code(r.detail)), note(r.task_id && ["Task, as the message named it: ", taskLink(r.task_id, undefined, code)]));

@@ -46,9 +46,10 @@ function drawTask(task, reload) {
     toneOf(task.state) === "busy" && h("p", { class: "notice" }, "An agent reports its calls when its turn ends, so more links may follow."),
     steps.some((step) => step.link?.cut) && h("p", { class: "notice warn" }, "This task made more calls than its record can hold, so some are not shown."),
     table("Links", {
-      Link: (s) => h("span", { class: "link" }, h("span", { class: "number" }, String(s.number)), h("span", {}, `${s.from.name} → ${s.name}`, note(serviceOf(s.link)))),
+      Link: (s) => h("span", { class: "link" }, h("span", { class: "number" }, String(s.number)), h("span", { title: s.link?.to }, `${s.from.name} → ${s.name}`, note(serviceOf(s.link)))),
       "Signed by": signerOf, Scopes: scopesOf, Verdict: verdictOf, "How we know": evidenceOf,
     }, steps.slice(1)),
+    steps.map(faultOf),
     h("h2", {}, "What was said"),
     transcript(task.a2a),
   ];
@@ -63,7 +64,7 @@ function stepsOf({ owner, chain }) {
     return step;
   };
   const follow = (from, link) => {
-    const step = add(from, { kind: link.kind, name: link.to, link, tone: toneOf(link.state), reported: link.evidence === "reported", verdict: wordFor(link) });
+    const step = add(from, { kind: link.kind, name: nameOf(link), link, tone: toneOf(link.state), reported: link.evidence === "reported", verdict: wordFor(link) });
     for (const next of link.links ?? []) follow(step, next);
   };
   const user = add(null, { kind: "user", name: owner.name || owner.sub, tone: "" });
@@ -71,7 +72,11 @@ function stepsOf({ owner, chain }) {
   return steps;
 }
 
-function wordFor({ kind, state }) {
+// Peer ids all begin alike.
+const nameOf = ({ kind, to }) => (kind === "node" && to.length > 20 ? `…${to.slice(-8)}` : to || "none found");
+
+function wordFor({ kind, state, reason }) {
+  if (reason === "node_refused") return "refused";
   if (state === "completed") return kind === "hub" ? "granted" : kind === "node" ? "allowed" : state;
   return state.replace("-", " ");
 }
@@ -80,6 +85,7 @@ const serviceOf = (link) => link?.service && (link.calls > 1 ? `${link.service},
 
 function signerOf({ link, owner, from }) {
   if (owner) return [owner.idp || "Its regime", note("vouched for ", owner.sub)];
+  if (!link.to) return "";
   if (!link.signer) return h("span", { class: "muted" }, "No signature of its own");
   const what = { gateway: "user token", hub: "Biscuit" }[from.kind] ?? "hop";
   return [link.signer, note(what, link.key && [", key ", short(link.key)])];
@@ -87,7 +93,7 @@ function signerOf({ link, owner, from }) {
 
 function scopesOf({ link, from }) {
   if (!link) return h("span", { class: "muted" }, "From the user's roles");
-  if (!link.scopes) return h("span", { class: "muted" }, from.kind === "hub" ? "What the hub's policy grants" : "Passed on unchanged");
+  if (!link.scopes) return h("span", { class: "muted" }, from.kind === "hub" ? "By the hub's policy" : "Passed on unchanged");
   const chips = (scopes) => h("p", { class: "chips" }, scopes.map((scope) => h("code", { class: "scope" }, scope)));
   const rest = link.scopes.slice(maxScopes);
   return [
@@ -97,13 +103,16 @@ function scopesOf({ link, from }) {
   ];
 }
 
-const verdictOf = ({ link, verdict, tone }) => [badge(verdict, tone), link?.reason && h("div", { class: "why" }, code(link.reason), advice(link))];
+const verdictOf = ({ link, verdict, tone }) => [badge(verdict, tone), note(link?.reason && code(link.reason))];
+
+const faultOf = ({ link, number, name }) => link?.reason
+  && h("div", { class: "notice bad" }, h("div", {}, h("strong", {}, `Link ${number}, to ${name}`), advice(link)));
 
 function evidenceOf({ link }) {
   if (!link) return ["Checked by the gateway", note("credential and permission")];
   if (link.evidence === "verified") return ["Verified by the gateway", note(`${link.to}'s signed receipt`)];
   if (link.evidence === "observed") return ["Seen by the gateway", note("it holds no receipt")];
-  return [`${link.witness}'s account`, note("not checked by the gateway")];
+  return [`${link.witness}'s account`, note("unchecked by the gateway")];
 }
 
 function transcript({ history = [], artifacts = [] }) {

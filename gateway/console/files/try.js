@@ -15,14 +15,15 @@ export function tryPage({ parameters, signal }) {
   const show = (id) => {
     current?.abort();
     current = new AbortController();
-    const agent = agents.find((a) => a.id === id) ?? agents[0];
+    const agent = agents.find((a) => a.id === id);
     const until = AbortSignal.any([signal, current.signal]);
     fill(body, workspacesWith("agents:read").includes(agent.workspace) && card(agent, until), conversation(agent, until));
   };
-  show(parameters.agent);
+  const first = (agents.find((a) => a.id === parameters.agent) ?? agents.find((a) => a.workspace === session.me.workspace) ?? agents[0]).id;
+  show(first);
   return [
     heading("Try an agent", "The task runs as you, with your identity signed into every step.",
-      choice("Agent", { name: "agent", value: parameters.agent, onchange({ target }) {
+      choice("Agent", { name: "agent", value: first, onchange({ target }) {
         history.replaceState(null, "", href("try", { agent: target.value }));
         show(target.value);
       } }, agents.map((a) => a.id))),

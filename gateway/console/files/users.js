@@ -47,14 +47,15 @@ export function usersPage(context) {
 
 function actions(user, reload) {
   const { id: user_id, username } = user;
-  const action = (label, act, tone = "") => button(label, act, { class: `quiet ${tone}`, "aria-label": `${label} ${username}` });
+  const about = (label) => `${label} ${label.includes(" ") ? "of " : ""}${username}`;
+  const action = (label, act, tone = "") => button(label, act, { class: `quiet ${tone}`, "aria-label": about(label) });
   const confirmed = (label, operation, text, then = reload) =>
-    action(label, () => ask({ title: `${label} ${username}?`, text, submit: label, danger: true }, () => iam(operation, { user_id }).then(then)), "danger");
+    action(label, () => ask({ title: `${about(label)}?`, text, submit: label, danger: true }, () => iam(operation, { user_id }).then(then)), "danger");
   const ends = "Their sign-ins, API keys and running tasks end now.";
   return [
     can("users:write") && action("Edit", () => edit(user, reload)),
     can("keys:admin") && h("a", { class: "button quiet", href: href("keys", { user: user_id }), "aria-label": `Keys of ${username}` }, "Keys"),
-    can("users:admin") && confirmed("Reset", "reset-password", `They get a temporary password. ${ends}`, (answer) => showSecret(`Temporary password for ${username}`, answer.temporary_password)),
+    can("users:admin") && confirmed("Reset password", "reset-password", `They get a temporary password. ${ends}`, (answer) => showSecret(`Temporary password for ${username}`, answer.temporary_password)),
     can("trust:admin") && action("Revoke", () => revoke({ kind: "user", name: user_id, idp: "local" }, reload), "danger"),
     can("users:write") && [
       user.enabled ? confirmed("Disable", "disable-user", `${ends} They cannot sign in until you enable them.`)

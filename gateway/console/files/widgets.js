@@ -25,8 +25,8 @@ export const toneOf = (state) => (Object.hasOwn(stateTones, state) ? stateTones[
 export const stateBadge = (state) => badge(state.replace("-", " "), toneOf(state));
 export const hasEnded = (state) => ["completed", "failed", "rejected", "canceled"].includes(state);
 
-export const taskLink = (id, workspace) =>
-  id && (workspacesWith("tasks:read").length > 0 ? h("a", { href: href("task", { id, workspace }) }, short(id)) : short(id));
+export const taskLink = (id, workspace, show = short) =>
+  id && (workspacesWith("tasks:read").length > 0 ? h("a", { href: href("task", { id, workspace }) }, show(id)) : show(id));
 
 export const advice = ({ meaning, fix }) => meaning && [h("p", {}, meaning), h("p", { class: "fix" }, h("strong", {}, "Likely fix: "), fix)];
 
