@@ -85,6 +85,10 @@ func (r *Registry) Revocations() (version int64, list []Revocation) {
 	return held.version, list
 }
 
+// RevocationsVersion is the version that [Registry.Revocations] would return,
+// without the cost of the list.
+func (r *Registry) RevocationsVersion() int64 { return r.revoked.list.Load().version }
+
 // OnRevoked has f called with the entries that are new, once they apply. Later
 // lists wait for f, so it must be quick. It must not change the slice.
 func (r *Registry) OnRevoked(f func([]Revocation)) (remove func()) { return r.revoked.listeners.Add(f) }

@@ -9,9 +9,9 @@ import (
 )
 
 func (a *app) demoCommand() *cobra.Command {
-	options := demo.Options{Out: os.Stdout}
+	options := demo.Options{Out: safeWriter{os.Stdout}}
 	cmd := &cobra.Command{
-		Use: "demo", Short: "Run a throwaway mesh, send a task through two agents, and watch forgeries fail", Args: cobra.NoArgs,
+		Use: "demo", Short: "Run a throwaway mesh, send a task through two agents to a tool, and watch forgeries fail", Args: cobra.NoArgs,
 		Example: "  trustmesh demo --keep",
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			if cmd.Flag("log-level").Changed { // The story reads better without them.

@@ -1,10 +1,11 @@
-// Package demo runs a throwaway mesh, shows a user's identity crossing it, and
-// then lets a compromised agent really try six forgeries against it.
+// Package demo runs a throwaway mesh, shows a user's identity crossing it to a
+// tool on a node, and then lets a compromised agent really try six forgeries.
 package demo
 
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"io"
 	"net/url"
@@ -18,6 +19,7 @@ import (
 	"github.com/trustmesh/trustmesh/a2a"
 	"github.com/trustmesh/trustmesh/agent"
 	"github.com/trustmesh/trustmesh/agent/builtin"
+	"github.com/trustmesh/trustmesh/bridge"
 	"github.com/trustmesh/trustmesh/internal/a2ahttp"
 	"github.com/trustmesh/trustmesh/internal/launch"
 	"github.com/trustmesh/trustmesh/internal/meshfile"
@@ -38,10 +40,12 @@ components:
   - {type: gateway, id: web, listen: "127.0.0.1:0"}
   - {type: iam, id: iam}
   - {type: agent, id: planner, builtin: relay, calls: [whoami]}
-  - {type: agent, id: whoami, builtin: whoami}
+  - {type: agent, id: whoami, external: true, calls: [hub], description: Answers with the user that it verified.}
   - {type: agent, id: echo, builtin: echo}
   - {type: agent, id: payments, external: true}
   - {type: agent, id: rogue, external: true, calls: [payments]}
+  - {type: hub, id: hub}
+  - {type: node, id: tools, groups: [demo-nodes], config_file: node.yaml}
 `
 
 // Options say how to run the demo.
@@ -57,27 +61,43 @@ type demo struct {
 	apiKey   string
 	payments *payments
 	watch    *logWatch
+	tools    *toolServer
 }
 
-// Run fails if the task does, or if any forgery is not refused.
-func Run(ctx context.Context, options Options) error { return run(ctx, options, meshFile) }
+// Run fails if a task does, or if a forgery or a forbidden tool is not refused.
+func Run(ctx context.Context, options Options) error { return run(ctx, options, meshFile, policyFile) }
 
-func run(ctx context.Context, options Options, meshText string) error {
+func run(ctx context.Context, options Options, meshText, policyText string) error {
 	dir, err := os.MkdirTemp("", "trustmesh-demo-")
 	if err != nil {
 		return err
 	}
 	defer func() { _ = os.RemoveAll(dir) }()
 	d := &demo{Options: options, payments: newPayments(), watch: newLogWatch()}
-	if err := d.start(ctx, filepath.Join(dir, "trustmesh.yaml"), meshText); err != nil {
+	if d.tools, err = startToolServer(ctx); err != nil {
+		return err
+	}
+	defer d.tools.close()
+	client, err := bridge.NewClient(bridge.Config{Logger: d.Logger})
+	if err != nil {
+		return err
+	}
+	defer func() { _ = client.Close() }()
+	for name, text := range map[string]string{"policies.yaml": policyText, "node.yaml": fmt.Sprintf(nodeFile, d.tools.address)} {
+		if err := os.WriteFile(filepath.Join(dir, name), []byte(text), 0o600); err != nil {
+			return err
+		}
+	}
+	if err := d.start(ctx, filepath.Join(dir, "trustmesh.yaml"), meshText, subAgent(client)); err != nil {
 		return err
 	}
 	defer d.mesh.Stop()
 	d.say("A mesh is running: a NATS broker with ACLs on, and a login for each of its %d components.\n", len(d.mesh.File.Components))
-	if err := d.showIdentity(ctx); err != nil {
+	user, err := d.showIdentity(ctx)
+	if err != nil {
 		return err
 	}
-	if err := d.showForgeries(ctx); err != nil {
+	if err := errors.Join(d.showTools(ctx, user), d.showForgeries(ctx)); err != nil {
 		return err
 	}
 	if d.Keep {
@@ -86,7 +106,7 @@ func run(ctx context.Context, options Options, meshText string) error {
 	return nil
 }
 
-func (d *demo) start(ctx context.Context, path, text string) error {
+func (d *demo) start(ctx context.Context, path, text string, whoami agent.Handler) error {
 	if err := os.WriteFile(path, []byte(text), 0o600); err != nil {
 		return err
 	}
@@ -98,7 +118,7 @@ func (d *demo) start(ctx context.Context, path, text string) error {
 		return err
 	}
 	d.mesh, err = launch.Up(ctx, file, launch.Options{
-		Logger: d.watch.beside(cmp.Or(d.Logger, zap.NewNop())), Handlers: map[string]agent.Handler{"payments": d.payments.handle},
+		Logger: d.watch.beside(cmp.Or(d.Logger, zap.NewNop())), Handlers: map[string]agent.Handler{"payments": d.payments.handle, "whoami": whoami},
 	})
 	if err != nil {
 		return err
@@ -126,19 +146,19 @@ func (d *demo) send(ctx context.Context, agentID, text string) (string, error) {
 	return task.Text(), nil
 }
 
-func (d *demo) showIdentity(ctx context.Context) error {
+func (d *demo) showIdentity(ctx context.Context) (user string, _ error) {
 	d.say("A user sends a task: gateway web → agent planner → agent whoami. The last one verified:\n")
 	answer, err := d.send(ctx, "planner", "Who am I?")
 	if err != nil {
-		return err
+		return "", err
 	}
 	var who builtin.Identity
 	if err := strictjson.Unmarshal([]byte(answer), &who); err != nil {
-		return fmt.Errorf("the answer of whoami: %w", err)
+		return "", fmt.Errorf("the answer of whoami: %w", err)
 	}
 	d.say("  user    %s (%s)\n  scopes  %s\n  signed  by gateway %s\n  chain   %s\n",
 		who.Subject, who.Name, strings.Join(who.Scopes, " "), who.Issuer, strings.Join(append(who.Chain, "whoami"), " → "))
-	return nil
+	return who.Subject, nil
 }
 
 func (d *demo) showForgeries(ctx context.Context) error {

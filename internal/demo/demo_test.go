@@ -14,7 +14,7 @@ func play(t *testing.T, old, replacement string) (string, error) {
 	t.Helper()
 	t.Parallel()
 	var out strings.Builder
-	err := run(t.Context(), Options{Out: &out}, strings.Replace(meshFile, old, replacement, 1))
+	err := run(t.Context(), Options{Out: &out}, strings.Replace(meshFile, old, replacement, 1), strings.Replace(policyFile, old, replacement, 1))
 	t.Log(out.String())
 	return out.String(), err
 }
@@ -36,12 +36,21 @@ func TestEachForgeryIsRefusedForItsOwnReason(t *testing.T) {
 		t.Fatal(err)
 	}
 	wantInOrder(t, out, `user +admin`, `by gateway web`, `chain +planner → whoami`,
+		`mcp://directory +ran for user admin, by way of planner → whoami`, `mcp://payroll .*refused: denied: .*mcp://payroll`,
 		`gateway's card\s+refused by the broker: .*trust/gateway/web`,
 		`sign a user itself\s+refused by agent payments: not_a_gateway`,
 		`another task\s+refused by agent payments: task_mismatch`,
 		`alter the body.*\s+refused by agent payments: message_mismatch`,
 		`replay a request\s+refused by agent payments: replayed`,
 		`reply\s+refused by gateway web: its replyMAC`)
+}
+
+func TestAPolicyThatGrantsEveryToolFailsTheDemo(t *testing.T) {
+	out, err := play(t, "mcp://directory", "mcp://*")
+	if err == nil || !strings.Contains(err.Error(), "a tool outside the policy was not refused") {
+		t.Errorf("the error is %v", err)
+	}
+	wantInOrder(t, out, `mcp://payroll +GOT THROUGH`)
 }
 
 func TestTheBaseFormLetsAlteredAndRepeatedRequestsThrough(t *testing.T) {

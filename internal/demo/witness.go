@@ -58,7 +58,7 @@ func (w *logWatch) With([]zapcore.Field) zapcore.Core { return w }
 func (w *logWatch) Sync() error                       { return nil }
 
 func (w *logWatch) Check(entry zapcore.Entry, checked *zapcore.CheckedEntry) *zapcore.CheckedEntry {
-	if entry.Message == "refused a request" || entry.Message == "dropped a reply" {
+	if entry.LoggerName != "hub" && (entry.Message == "refused a request" || entry.Message == "dropped a reply") { // No forgery goes to the hub.
 		return checked.AddCore(entry, w)
 	}
 	return checked

@@ -168,6 +168,13 @@ func TestPythonExample(t *testing.T) {
 	ends(t, c.send("één two"), a2a.StateCompleted, "Asked through: no other agent\nWords: 2\n")
 }
 
+func TestToolsExample(t *testing.T) {
+	t.Parallel()
+	c := upExample(t, "../../examples/tools", t.TempDir(), "clerk")
+	ends(t, c.send("warehouse"), a2a.StateCompleted, "12 bolts, counted for admin by way of clerk")
+	ends(t, c.send("payroll"), a2a.StateFailed, "no grant covers mcp://payroll")
+}
+
 func TestIdentityPassesFromNodeToPython(t *testing.T) {
 	t.Parallel()
 	address, state := proctest.FreeAddress(t), t.TempDir()

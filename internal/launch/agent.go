@@ -45,7 +45,11 @@ func (p *part) startAgent(ctx context.Context) error {
 }
 
 func (p *part) startFront(ctx context.Context, mesh *agent.Mesh) error {
-	cfg := front.Config{TurnTimeout: p.TurnTimeout.Duration(), MaxRequestBytes: p.conn.MaxMessageBytes(), Logger: p.log}
+	tools, err := p.tools()
+	if err != nil {
+		return err
+	}
+	cfg := front.Config{Tools: tools, TurnTimeout: p.TurnTimeout.Duration(), MaxRequestBytes: p.conn.MaxMessageBytes(), Logger: p.log}
 	if u := p.UpstreamURL; u == nil {
 		cfg.Command = &front.Command{Args: p.Exec, Dir: p.mesh.File.Dir(), Env: p.Env, RunAs: p.RunAs, MaxOutputBytes: p.MaxOutputBytes}
 	} else {

@@ -9,6 +9,7 @@ import (
 	"fmt"
 	"slices"
 	"sync"
+	"sync/atomic"
 
 	"go.uber.org/zap"
 	"golang.org/x/sync/errgroup"
@@ -25,7 +26,7 @@ import (
 const parallelLogins = 16
 
 // stopOrder lets each component drain while those that it needs still run.
-var stopOrder = []trustcard.Type{trustcard.Gateway, trustcard.Agent, trustcard.IAM}
+var stopOrder = []trustcard.Type{trustcard.Gateway, trustcard.Agent, trustcard.Node, trustcard.Hub, trustcard.IAM}
 
 // Options are what a program can add to a mesh file.
 type Options struct {
@@ -47,6 +48,8 @@ type Mesh struct {
 	// wanted is the broker block as written, to tell whether a reload changes it.
 	wanted meshfile.Broker
 	failed chan error
+	// latest is the file as last reloaded.
+	latest atomic.Pointer[meshfile.File]
 	traces tracing.Exporter
 
 	mu    sync.Mutex
@@ -56,7 +59,9 @@ type Mesh struct {
 func newMesh(f *meshfile.File, options Options) *Mesh {
 	options.Logger = cmp.Or(options.Logger, zap.NewNop())
 	own := *f
-	return &Mesh{File: &own, options: options, wanted: f.Broker, failed: make(chan error, 1)}
+	m := &Mesh{File: &own, options: options, wanted: f.Broker, failed: make(chan error, 1)}
+	m.latest.Store(f)
+	return m
 }
 
 // Up starts the embedded broker, if the file has one, and every component that
@@ -163,8 +168,8 @@ func (m *Mesh) GatewayURLs() []string {
 // Failed delivers the error of a component that has stopped by itself.
 func (m *Mesh) Failed() <-chan error { return m.failed }
 
-// Reload gives the embedded broker a changed file's logins and ACLs, and the
-// gateways its agents. It starts and stops nothing.
+// Reload gives the embedded broker a changed file's logins and ACLs, the
+// gateways its agents and the hubs its nodes. It starts and stops nothing.
 func (m *Mesh) Reload(f *meshfile.File) error {
 	m.mu.Lock()
 	defer m.mu.Unlock()
@@ -180,6 +185,7 @@ func (m *Mesh) Reload(f *meshfile.File) error {
 			return err
 		}
 	}
+	m.latest.Store(f)
 	for _, p := range m.parts {
 		if p.gateway != nil {
 			if err := p.gateway.SetAgents(offeredAgents(f)); err != nil {

@@ -65,6 +65,10 @@ func (p *part) start(ctx context.Context) error {
 		return p.startGateway(ctx)
 	case trustcard.IAM:
 		return p.startIAM(ctx)
+	case trustcard.Hub:
+		return p.startHub(ctx)
+	case trustcard.Node:
+		return p.startNode(ctx)
 	}
 	return p.startAgent(ctx)
 }

@@ -13,9 +13,10 @@ import (
 
 const defaultPeerAddress = "/ip4/127.0.0.1/tcp/0"
 
-// HubKeys are the keys that only a hub has.
+// HubKeys are the keys of a hub. A node shares announce and bind_address.
 type HubKeys struct {
 	PolicyFile string `yaml:"policy_file"`
+	Announce   string `yaml:"announce"`
 	// BindAddress is that of the HTTP side, which the keys after it configure.
 	BindAddress      string   `yaml:"bind_address"`
 	Issuers          []string `yaml:"issuers"`
@@ -38,28 +39,40 @@ func (c Component) PeerAddresses() []string {
 	if !c.node.Has("listen") {
 		return []string{defaultPeerAddress}
 	}
-	return strings.Split(strings.ReplaceAll(c.Listen, " ", ""), ",")
+	return splitList(c.Listen)
 }
+
+// AnnouncedAddresses returns those that it tells others instead, if any.
+func (c Component) AnnouncedAddresses() []string {
+	if !c.node.Has("announce") {
+		return nil
+	}
+	return splitList(c.Announce)
+}
+
+func splitList(text string) []string { return strings.Split(strings.ReplaceAll(text, " ", ""), ",") }
 
 func checkPeer(c *Component) error {
 	if !c.TrustManager.Enabled {
 		return c.node.Errorf("a %s takes nobody's word for who they are, so it needs trust_manager.enabled: set that to true for %s", c.Type, c.ID)
 	}
-	if slices.ContainsFunc(c.PeerAddresses(), func(address string) bool { return !strings.HasPrefix(address, "/") }) {
-		return c.node.At("listen").Errorf(`a %s listens on multiaddresses, with commas between, as in "/ip4/127.0.0.1/tcp/4001"`, c.Type)
+	for key, addresses := range map[string][]string{"listen": c.PeerAddresses(), "announce": c.AnnouncedAddresses()} {
+		if slices.ContainsFunc(addresses, func(address string) bool { return !strings.HasPrefix(address, "/") }) {
+			return c.node.At(key).Errorf(`a %s's %s takes multiaddresses, with commas between, as in "/ip4/127.0.0.1/tcp/4001"`, c.Type, key)
+		}
 	}
-	return nil
-}
-
-func (f *File) checkHub(c *Component) error {
 	if c.node.Has("bind_address") {
 		_, port, err := net.SplitHostPort(c.BindAddress)
 		if _, portErr := strconv.ParseUint(port, 10, 16); err != nil || portErr != nil {
 			return c.node.At("bind_address").Errorf(`bind_address must be host:port, as in "127.0.0.1:9090"`)
 		}
 	}
+	return nil
+}
+
+func (f *File) checkHub(c *Component) error {
 	for _, key := range []string{"issuers", "client_id", "allowed_audiences", "admin_token", "tls_cert_file", "tls_key_file"} {
-		if c.node.Has(key) && c.BindAddress == "" {
+		if c.node.Has(key) && !c.node.Has("bind_address") {
 			return c.node.At(key).Errorf(`%s applies to the hub's HTTP side: give that a bind_address, as in "127.0.0.1:9090"`, key)
 		}
 	}

@@ -31,8 +31,8 @@ type Component struct {
 	node       yamlconf.Node
 }
 
-// ownKeys are the keys that only one type of component may have, but for listen:
-// see [Component.mayHave].
+// ownKeys are the keys that only one type of component may have, but see
+// [Component.mayHave].
 var ownKeys = []struct {
 	typ  trustcard.Type
 	keys []string
@@ -45,7 +45,7 @@ var ownKeys = []struct {
 
 // mayHave reports whether the component shares a key of another type.
 func (c *Component) mayHave(key string) bool {
-	return key == "listen" && (c.Type == trustcard.Hub || c.Type == trustcard.Node)
+	return (c.Type == trustcard.Hub || c.Type == trustcard.Node) && (key == "listen" || key == "announce" || key == "bind_address")
 }
 
 func (f *File) readComponent(node yamlconf.Node, defaults Settings) (Component, error) {
