@@ -11,7 +11,8 @@ const (
 
 	backendStartTimeout = 20 * time.Second
 	commandGrace        = 2 * time.Second
-	restartPause        = time.Second // After a command failed to start.
+	cancelGrace         = 5 * time.Second // For a backend to take a call's cancellation.
+	restartPause        = time.Second     // After a command failed to start.
 	catalogTimeout      = 10 * time.Second
 	maxQueuedProgress   = 64
 	maxListings         = 1000 // Of one catalog.

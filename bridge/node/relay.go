@@ -7,6 +7,7 @@ import (
 	"errors"
 	"net/http"
 	"sync"
+	"sync/atomic"
 
 	"github.com/modelcontextprotocol/go-sdk/jsonrpc"
 	"github.com/modelcontextprotocol/go-sdk/mcp"
@@ -44,6 +45,8 @@ type backend struct {
 	*mcp.ClientSession
 	// progress holds a channel for each token of ours. Callers' own tokens could collide.
 	progress sync.Map
+	// abandoned counts the calls that ended with their context.
+	abandoned atomic.Int32
 }
 
 func connect(ctx context.Context, transport mcp.Transport) (b *backend, err error) {
@@ -91,16 +94,17 @@ func relayTo(open func(context.Context, caller) (*backend, func(), error), log *
 				if errors.Is(err, errNotRelayed) {
 					return next(ctx, method, request)
 				}
-				// An error of the transport comes wrapped, and the backend's own does not.
-				if own, ok := errors.Unwrap(err).(*jsonrpc.Error); ok { //nolint:errorlint // See above.
+				// The backend's own error is wrapped once, and one of the transport more deeply.
+				switch own, isOwn := errors.Unwrap(err).(*jsonrpc.Error); { //nolint:errorlint // See above.
+				case err == nil:
+					return result, nil
+				case isOwn:
 					return nil, own
-				} else if err != nil && ctx.Err() == nil {
-					err = backendDown(log, err)
+				case ctx.Err() != nil:
+					b.abandoned.Add(1)
+					return nil, ctx.Err()
 				}
-				if err != nil {
-					return nil, err
-				}
-				return result, nil
+				return nil, backendDown(log, err)
 			}
 		})
 		return server, done, nil
