@@ -85,6 +85,7 @@ func (a *app) apply(ctx context.Context, flags applyFlags) error {
 	if err != nil {
 		return usageError{err}
 	}
+	defer working("waiting for the broker")()
 	plan, err := client.Plan(ctx, vpn, flags.PlanOptions)
 	if err != nil {
 		return fmt.Errorf("nothing was changed: %w", err)

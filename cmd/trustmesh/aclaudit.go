@@ -25,10 +25,12 @@ func (s *aclSource) addFlags(cmd *cobra.Command) {
 	cmd.Flags().BoolVar(&s.asJSON, "json", false, "print JSON")
 }
 
+var aclReaders = map[string]func(string) (*aclaudit.Config, error){
+	"nats": aclaudit.ReadNATS, "mosquitto": aclaudit.ReadMosquitto, "solace-semp": aclaudit.ReadSEMP,
+}
+
 func (s *aclSource) read(path string) (*aclaudit.Config, error) {
-	read := map[string]func(string) (*aclaudit.Config, error){
-		"nats": aclaudit.ReadNATS, "mosquitto": aclaudit.ReadMosquitto, "solace-semp": aclaudit.ReadSEMP,
-	}[s.format]
+	read := aclReaders[s.format]
 	if read == nil {
 		return nil, usagef("the format %q cannot be read: use --format nats, mosquitto or solace-semp", s.format)
 	}

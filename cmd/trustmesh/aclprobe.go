@@ -33,8 +33,9 @@ func (a *app) probeCommand() *cobra.Command {
 				return err
 			}
 			cfg.Mesh, cfg.Dial = file.ACL(), dialKnown(file)
+			done := working("probing the broker")
 			report, err := probe.Run(cmd.Context(), cfg)
-			if err != nil {
+			if done(); err != nil {
 				return err
 			}
 			return printProbe(report, asJSON)

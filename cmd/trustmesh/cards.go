@@ -62,6 +62,7 @@ func (a *app) collectCards(ctx context.Context, file *meshfile.File, as string) 
 	if err != nil {
 		return nil, usageError{err}
 	}
+	defer working("asking for Trust Cards")()
 	dialing, cancel := context.WithTimeout(ctx, dialTimeout)
 	defer cancel()
 	conn, err := launch.Dial(dialing, file, c, nil)

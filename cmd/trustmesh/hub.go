@@ -53,7 +53,9 @@ func (a *app) hubCommand() *cobra.Command {
 				return err
 			}
 			defer stop()
+			done := working("starting")
 			h, err := hub.Start(ctx, config)
+			done()
 			if errors.Is(err, hub.ErrConfig) {
 				return usageError{err}
 			} else if err != nil {

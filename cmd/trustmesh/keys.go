@@ -3,7 +3,6 @@ package main
 import (
 	"context"
 	"fmt"
-	"os"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -69,7 +68,7 @@ func (a *app) rotate(ctx context.Context, id string) (rotationReport, error) {
 	if report.KeyID, err = ring.Rotate(time.Now()); err != nil {
 		return report, err
 	}
-	fmt.Fprintf(os.Stderr, "waiting for %s to publish its next key\n", id)
+	defer working("waiting for " + id + " to publish its next key")()
 	report.Signing, err = awaitKey(ctx, ring, report.KeyID)
 	return report, err
 }

@@ -62,10 +62,11 @@ func codeFromBrowser(ctx context.Context, port uint16, noBrowser bool, begin fun
 	if err != nil {
 		return "", err
 	}
-	fmt.Fprintf(os.Stderr, "To sign in, open this in a browser on this machine:\n\n  %s\n\n", address)
+	notef("To sign in, open this in a browser on this machine:\n\n  %s\n", address)
 	if !noBrowser {
 		openBrowser(address)
 	}
+	defer working("waiting for the browser")()
 	select {
 	case code := <-codes:
 		return code, nil

@@ -6,6 +6,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"log"
 	"os"
 	"os/signal"
 	"syscall"
@@ -29,6 +30,7 @@ const (
 func main() {
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	context.AfterFunc(ctx, stop) // A second signal ends the process at once.
+	log.SetOutput(safeWriter{os.Stderr})
 	os.Exit(execute(ctx))
 }
 
@@ -50,9 +52,9 @@ func execute(ctx context.Context) int {
 	if err == nil {
 		return 0
 	}
-	fmt.Fprintln(os.Stderr, "trustmesh:", printable.Text(err.Error()))
-	if a.log == nil { // Cobra refused the words before any command ran.
-		fmt.Fprintf(os.Stderr, "See `%s --help`.\n", cmd.CommandPath())
+	_ = write(os.Stderr, red.on(os.Stderr, "trustmesh:")+" "+printable.Text(err.Error())+"\n") // There is nowhere left to complain.
+	if a.log == nil {                                                                          // Cobra refused the words before any command ran.
+		notef("See `%s --help`.", cmd.CommandPath())
 		return exitUsage
 	}
 	_, usage := errors.AsType[usageError](err)
@@ -89,7 +91,9 @@ func (a *app) root() *cobra.Command {
 		loginCommand(), logoutCommand(),
 		revokeCommand(),
 		a.hubCommand(), a.nodeCommand(),
-		auditCommand(), versionCommand())
+		auditCommand(), a.doctorCommand(), versionCommand())
+	addExamples(root)
+	a.addCompletions(root)
 	return root
 }
 
@@ -118,7 +122,7 @@ func (a *app) openLog() error {
 	default:
 		return fmt.Errorf("--log-format %q: use text or json", a.logFormat)
 	}
-	a.log = zap.New(zapcore.NewCore(encoder, zapcore.Lock(os.Stderr), level))
+	a.log = zap.New(zapcore.NewCore(encoder, zapcore.AddSync(safeWriter{os.Stderr}), level))
 	return nil
 }
 

@@ -37,7 +37,7 @@ type gatewayFlags struct {
 }
 
 func (g *gatewayFlags) register(cmd *cobra.Command) {
-	cmd.Flags().StringVar(&g.gateway, "gateway", "http://127.0.0.1:8080", "the gateway's URL")
+	cmd.Flags().StringVar(&g.gateway, "gateway", cmp.Or(os.Getenv("TRUSTMESH_GATEWAY"), "http://127.0.0.1:8080"), "the gateway's URL (TRUSTMESH_GATEWAY)")
 	cmd.Flags().BoolVar(&g.asJSON, "json", false, "print the gateway's answer as JSON")
 }
 
@@ -83,6 +83,7 @@ func (g gatewayFlags) callWith(ctx context.Context, credential, method, path str
 		request.Header.Set("Authorization", "Bearer "+credential)
 	}
 	client := http.Client{Timeout: manageTimeout, CheckRedirect: a2ahttp.NoRedirects}
+	defer working("waiting for the gateway")()
 	response, err := client.Do(request)
 	if err != nil {
 		return nil, withNetworkAdvice(err)

@@ -122,7 +122,9 @@ func (a *app) nodeRunCommand() *cobra.Command {
 				return err
 			}
 			defer stop()
+			done := working("joining the mesh")
 			n, err := node.Start(ctx, config)
+			done()
 			if err != nil {
 				return asNodeUsage(err)
 			}

@@ -18,8 +18,7 @@ func printText(text string) error {
 	if info, err := os.Stdout.Stat(); err != nil || info.Mode()&os.ModeCharDevice != 0 {
 		text = printable.Text(text)
 	}
-	_, err := fmt.Print(text)
-	return err
+	return write(os.Stdout, text)
 }
 
 func printJSON[T any](report T) error {
@@ -35,7 +34,8 @@ func printJSON[T any](report T) error {
 }
 
 func printTable(rows [][]string) error {
-	table := tabwriter.NewWriter(os.Stdout, 0, 0, 2, ' ', 0)
+	var out strings.Builder
+	table := tabwriter.NewWriter(&out, 0, 0, 2, ' ', 0)
 	oneLine := strings.NewReplacer("\n", " ", "\t", " ")
 	for _, row := range rows {
 		for i := range row {
@@ -45,5 +45,8 @@ func printTable(rows [][]string) error {
 			return err
 		}
 	}
-	return table.Flush()
+	if err := table.Flush(); err != nil {
+		return err
+	}
+	return write(os.Stdout, out.String())
 }

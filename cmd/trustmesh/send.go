@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"net/http"
 	"os"
 	"strings"
@@ -14,7 +15,6 @@ import (
 	"github.com/trustmesh/trustmesh/a2a"
 	"github.com/trustmesh/trustmesh/broker"
 	"github.com/trustmesh/trustmesh/internal/a2ahttp"
-	"github.com/trustmesh/trustmesh/internal/printable"
 	"github.com/trustmesh/trustmesh/internal/textfile"
 )
 
@@ -75,7 +75,12 @@ func (f sendFlags) send(ctx context.Context, text string) error {
 	if f.asJSON {
 		onEvent = nil
 	}
+	done := working("waiting for the agent")
 	task, err := client.Task(ctx, request, onEvent)
+	done()
+	if task != nil && errors.Is(err, io.ErrUnexpectedEOF) {
+		err = fmt.Errorf("the gateway broke off, and the task %s may still be running: get it from /api/v1/tasks before sending it again", task.ID)
+	}
 	if err = cmp.Or(err, out.endLine()); err != nil {
 		return withAdvice(err)
 	}
@@ -115,7 +120,7 @@ type answerPrinter struct {
 
 func (p *answerPrinter) print(event a2a.Event) error {
 	if update := event.Status; update != nil && !update.Status.State.Settled() && update.Status.Message.Text() != "" {
-		fmt.Fprintln(os.Stderr, printable.Text(update.Status.Message.Text()))
+		notef("%s", update.Status.Message.Text())
 	}
 	if event.Artifact == nil || event.Artifact.Artifact.Text() == "" {
 		return nil

@@ -65,14 +65,19 @@ func (a *app) serve(ctx context.Context, start func(context.Context) (*launch.Me
 	reload := make(chan os.Signal, 1)
 	signal.Notify(reload, syscall.SIGHUP)
 	defer signal.Stop(reload)
+	done := working("starting")
 	mesh, err := start(ctx)
+	done()
 	if err != nil && ctx.Err() != nil {
 		a.log.Info("stopped before it was ready")
 		return nil
 	} else if err != nil {
 		return err
 	}
-	defer mesh.Stop()
+	defer func() {
+		defer working("stopping")()
+		mesh.Stop()
+	}()
 	if err := printText(strings.Join(append([]string{"ready"}, mesh.GatewayURLs()...), " ") + "\n"); err != nil {
 		return err
 	}

@@ -9,6 +9,9 @@ import (
 	"github.com/spf13/cobra"
 )
 
+// version is set by `make dist`. Otherwise Go's own record of the module serves.
+var version string
+
 func versionCommand() *cobra.Command {
 	var asJSON bool
 	cmd := &cobra.Command{
@@ -20,7 +23,7 @@ func versionCommand() *cobra.Command {
 				Platform string `json:"platform"`
 			}{"(devel)", runtime.Version(), runtime.GOOS + "/" + runtime.GOARCH}
 			if info, ok := debug.ReadBuildInfo(); ok {
-				report.Version = cmp.Or(info.Main.Version, report.Version)
+				report.Version = cmp.Or(version, info.Main.Version, report.Version)
 			}
 			if asJSON {
 				return printJSON(report)

@@ -51,12 +51,17 @@ func LoginFromEnv(written meshfile.Login) meshfile.Login {
 	return login
 }
 
+// PasswordPath is where a component's broker password is kept, unless its login gives one.
+func PasswordPath(f *meshfile.File, c meshfile.Component) string {
+	return filepath.Join(f.ComponentDir(c), passwordFile)
+}
+
 // Password returns a component's broker password, making one on first use.
 func Password(f *meshfile.File, c meshfile.Component) (string, error) {
 	if c.Login.Password != "" {
 		return c.Login.Password, nil
 	}
-	return statefile.EnsureSecret(filepath.Join(f.ComponentDir(c), passwordFile), "")
+	return statefile.EnsureSecret(PasswordPath(f, c), "")
 }
 
 // AdminKey returns the bootstrap API key, making one on first use.
@@ -114,7 +119,7 @@ func HasLogin(f *meshfile.File, c meshfile.Component) bool {
 	if c.Login != (meshfile.Login{}) {
 		return checkLogin(f.Broker, c.Login) == nil
 	}
-	_, err := os.Stat(filepath.Join(f.ComponentDir(c), passwordFile))
+	_, err := os.Stat(PasswordPath(f, c))
 	return err == nil
 }
 
