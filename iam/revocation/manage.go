@@ -7,6 +7,7 @@ import (
 	"fmt"
 
 	"github.com/trustmesh/trustmesh/iam"
+	"github.com/trustmesh/trustmesh/internal/printable"
 	"github.com/trustmesh/trustmesh/internal/strictjson"
 	"github.com/trustmesh/trustmesh/registry"
 )
@@ -80,6 +81,10 @@ func (m managed) list(ctx context.Context) (json.RawMessage, error) {
 }
 
 func (m managed) revoke(ctx context.Context, who iam.Identity, e registry.Revocation) (registry.Revocation, error) {
+	// This is not in checkRevocable, so that no name keeps a disabled user off the list.
+	if printable.IsCredential(e.Name) {
+		return e, iam.Errorf(iam.InvalidArgument, "that is a credential itself, and the list is no secret: revoke the token by its jti, or by the API key's id")
+	}
 	if err := m.authority.checkRevocable(e); err != nil {
 		return e, err
 	}

@@ -17,9 +17,6 @@ import (
 // peerID is the base58 form, in which nodes name each other.
 var peerID = regexp.MustCompile(`^(Qm|1)[1-9A-HJ-NP-Za-km-z]{40,127}$`)
 
-// credential matches a compact JWS or an API key.
-var credential = regexp.MustCompile(`^(eyJ[\w-]*\.[\w-]+\.[\w-]+|tm_[\w-]{22,})$`)
-
 func checkName(e registry.Revocation) (err error) {
 	switch {
 	case e.Name == "":
@@ -30,11 +27,7 @@ func checkName(e registry.Revocation) (err error) {
 		return errors.New("only a user has an idp: leave it out")
 	}
 	switch e.Kind {
-	case registry.RevokedUser:
-	case registry.RevokedToken:
-		if credential.MatchString(e.Name) {
-			return errors.New("that is a credential itself, and the list is no secret: give the token's jti or the API key's id")
-		}
+	case registry.RevokedUser, registry.RevokedToken:
 	case registry.RevokedTask:
 		_, err = trustcard.ParseTaskID(e.Name)
 	case registry.RevokedComponent:

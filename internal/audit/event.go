@@ -65,8 +65,14 @@ const maxFieldBytes = 512
 
 func clip(text string) string { return printable.Clip(text, maxFieldBytes) }
 
-// bounded keeps what a client chose from filling the disk.
+// bounded keeps what a client chose from filling the disk, and a credential that
+// they gave for a name from whoever reads the trail.
 func (e Event) bounded() Event {
+	for _, field := range []*string{&e.TaskID, &e.Target} {
+		if printable.IsCredential(*field) {
+			*field = "(a credential)"
+		}
+	}
 	for _, field := range []*string{&e.TaskID, &e.User, &e.IdP, &e.Principal, &e.Source, &e.TokenID, &e.Workspace, &e.Agent, &e.Target, &e.Detail} {
 		*field = clip(*field)
 	}
