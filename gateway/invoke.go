@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"strings"
 
@@ -72,10 +73,12 @@ func (g *Gateway) invoke(ctx context.Context, who *iamcache.Caller, in *invocati
 	}
 	in.who = who
 	nameSpan(ctx, in.key)
-	if err := g.locate(in); err != nil {
+	if err := g.limiter.admit(taskstore.OwnerOf(who.Claims), g.member.Now()); err != nil {
 		return err
 	}
-	if err := g.limiter.admit(taskstore.OwnerOf(who.Claims), g.member.Now()); err != nil {
+	if err := g.locate(in); errors.Is(err, errAccessDenied) {
+		return g.recordDecision(ctx, in, false, in.checks(in.op.capability))
+	} else if err != nil {
 		return err
 	}
 	if err := g.authorise(ctx, in); err != nil {
@@ -90,6 +93,12 @@ func (g *Gateway) invoke(ctx context.Context, who *iamcache.Caller, in *invocati
 }
 
 func (g *Gateway) locate(in *invocation) error {
+	if in.key == opCreateUser && in.Workspace == "" {
+		// Left for the regime to fill in, it would escape a rule about that workspace.
+		in.Workspace = cmp.Or(in.who.Claims.Workspace, in.who.Workspace, iam.DefaultWorkspace)
+		in.management.parameters["workspace"] = in.Workspace
+		in.management.body.set("workspace", in.Workspace)
+	}
 	if in.op.level == systemLevel {
 		return nil
 	}

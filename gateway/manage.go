@@ -12,7 +12,6 @@ import (
 	"strings"
 	"time"
 
-	"github.com/trustmesh/trustmesh/iam"
 	"github.com/trustmesh/trustmesh/internal/a2ahttp"
 	"github.com/trustmesh/trustmesh/internal/audit"
 	"github.com/trustmesh/trustmesh/internal/routines"
@@ -60,6 +59,32 @@ type authorisedFields struct {
 	Lift bool                    `json:"lift"`
 }
 
+// within returns only the fields in a set.
+func (f authorisedFields) within(set fieldSet) (kept authorisedFields) {
+	if set&workspaceField != 0 {
+		kept.Workspace = f.Workspace
+	}
+	if set&userField != 0 {
+		kept.UserID = f.UserID
+	}
+	if set&userRecord != 0 {
+		kept.User = f.User
+	}
+	if set&keyField != 0 {
+		kept.KeyID = f.KeyID
+	}
+	if set&keyRecord != 0 {
+		kept.Key = f.Key
+	}
+	if set&workspaceRecord != 0 {
+		kept.WorkspaceRecord = f.WorkspaceRecord
+	}
+	if set&entryFields != 0 {
+		kept.Kind, kept.Name = f.Kind, f.Name
+	}
+	return kept
+}
+
 // readMembers refuses names that a lenient JSON reader in a regime would take
 // for ones that we did not see, such as "Roles" for "roles".
 func readMembers(body []byte) (members, error) {
@@ -101,23 +126,25 @@ func parseManagement(c call, choose func(authorisedFields) operationKey) (*invoc
 	if err != nil {
 		return nil, err
 	}
+	key, named := choose(f), f.Workspace
+	f = f.within(takes[key])
 	workspace, user := cmp.Or(f.WorkspaceRecord.ID, f.Workspace), cmp.Or(f.Key.UserID, f.UserID)
 	if cmp.Or(f.Workspace, workspace) != workspace || cmp.Or(f.UserID, user) != user {
 		return nil, badRequest("the request names two workspaces or two users: name one")
 	}
-	in := &invocation{key: choose(f), address: address{Workspace: workspace}, reply: func(r result) error { return c.send(r.document, true) }}
+	in := &invocation{key: key, address: address{Workspace: cmp.Or(workspace, named)}, reply: func(r result) error { return c.send(r.document, true) }}
 	m := management{body: body, target: cmp.Or(f.KeyID, user, f.User.Username, f.Name, f.WorkspaceRecord.ID), detail: string(f.Kind)}
 	m.parameters = map[string]string{"operation": string(in.key), "workspace": workspace, "user_id": user, "key_id": f.KeyID}
 	maps.DeleteFunc(m.parameters, func(_, value string) bool { return value == "" })
-	if roles := f.User.Roles; roles != nil && operations[in.key].capability == iam.CapUsersWrite {
+	if roles := f.User.Roles; roles != nil {
 		m.setsRights, m.parameters["roles"] = true, strings.Join(*roles, ",")
 		m.detail = "roles: " + m.parameters["roles"]
 	}
-	if only := f.User.OwnWorkspaceOnly; only != nil && operations[in.key].capability == iam.CapUsersWrite {
+	if only := f.User.OwnWorkspaceOnly; only != nil {
 		m.setsRights, m.parameters["own_workspace_only"] = true, strconv.FormatBool(*only)
 	}
 	// An email can earn roles, from a role file or a policy.
-	m.setsRights = m.setsRights || f.User.Email != "" && operations[in.key].capability == iam.CapUsersWrite
+	m.setsRights = m.setsRights || f.User.Email != ""
 	if f.Kind == registry.RevokedTask {
 		m.task = f.Name
 	}
@@ -126,7 +153,12 @@ func parseManagement(c call, choose func(authorisedFields) operationKey) (*invoc
 }
 
 func parseIAMRequest(c call) (*invocation, error) {
-	return parseManagement(c, func(f authorisedFields) operationKey { return operationKey(f.Operation) })
+	return parseManagement(c, func(f authorisedFields) operationKey {
+		if operationKey(f.Operation) == opRevoke && f.Lift {
+			return opLift
+		}
+		return operationKey(f.Operation)
+	})
 }
 
 func parseRevocation(c call) (*invocation, error) {

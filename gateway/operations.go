@@ -33,6 +33,7 @@ const (
 	opRevoke          operationKey = "revoke"
 	opLift            operationKey = "lift-revocation"
 	opLogout          operationKey = "logout"
+	opCreateUser      operationKey = "create-user"
 	opChangePassword  operationKey = "change-password"
 )
 
@@ -107,7 +108,7 @@ var operations = map[operationKey]operation{
 	"get-signing-key-public": managed(anyUser, reads),
 	"rotate-signing-key":     managed(iam.CapIAMAdmin, manages),
 	"explain":                managed(iam.CapIAMAdmin, reads),
-	"create-user":            managed(iam.CapUsersWrite, manages),
+	opCreateUser:             managed(iam.CapUsersWrite, manages),
 	"list-users":             managed(iam.CapUsersRead, reads),
 	"get-user":               managed(iam.CapUsersRead, reads),
 	"update-user":            managed(iam.CapUsersWrite, manages),
@@ -123,4 +124,40 @@ var operations = map[operationKey]operation{
 	"get-workspace":          managed(iam.CapWorkspacesAdmin, reads),
 	"update-workspace":       managed(iam.CapWorkspacesAdmin, manages),
 	"disable-workspace":      managed(iam.CapWorkspacesAdmin, revokes),
+}
+
+// fieldSet is a set of the fields that say what a management request is about.
+type fieldSet int
+
+const (
+	workspaceField  fieldSet = 1 << iota // workspace
+	userField                            // user_id
+	userRecord                           // user
+	keyField                             // key_id
+	keyRecord                            // key
+	workspaceRecord                      // workspace_record
+	entryFields                          // kind and name
+)
+
+// takes lists the fields that each management operation acts on. Only those
+// reach a check or the audit trail: a field that the regime ignores must not
+// satisfy a policy, or stand in for the real target.
+var takes = map[operationKey]fieldSet{
+	opRevoke:            entryFields,
+	opLift:              entryFields,
+	opCreateUser:        workspaceField | userRecord,
+	"list-users":        workspaceField,
+	"get-user":          workspaceField | userField,
+	"update-user":       workspaceField | userField | userRecord,
+	"disable-user":      workspaceField | userField,
+	"enable-user":       workspaceField | userField,
+	"delete-user":       workspaceField | userField,
+	"reset-password":    workspaceField | userField,
+	"create-api-key":    workspaceField | userField | keyRecord,
+	"list-api-keys":     workspaceField | userField,
+	"revoke-api-key":    workspaceField | keyField,
+	"create-workspace":  workspaceField | workspaceRecord,
+	"get-workspace":     workspaceField | workspaceRecord,
+	"update-workspace":  workspaceField | workspaceRecord,
+	"disable-workspace": workspaceField | workspaceRecord,
 }

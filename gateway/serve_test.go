@@ -16,6 +16,7 @@ import (
 
 	"github.com/trustmesh/trustmesh/a2a"
 	"github.com/trustmesh/trustmesh/gateway"
+	"github.com/trustmesh/trustmesh/iam"
 	"github.com/trustmesh/trustmesh/identity"
 	"github.com/trustmesh/trustmesh/internal/a2ahttp"
 	"github.com/trustmesh/trustmesh/internal/brokertest"
@@ -33,7 +34,7 @@ func (w *world) join(typ trustcard.Type, id string) *identity.Member {
 // serve runs a replica of the gateway as a program of one's own would, and
 // points the world at it. stop returns once it has drained.
 func (w *world) serve(cfg gateway.Config) (stop func()) {
-	cfg.Regime, cfg.Agents = w.regime, []gateway.Agent{{ID: "echo"}, {ID: "hold"}}
+	cfg.Regime, cfg.Agents = cmp.Or[iam.Regime](cfg.Regime, w.regime), []gateway.Agent{{ID: "echo"}, {ID: "hold"}}
 	cfg.Database = cmp.Or(cfg.Database, filepath.Join(w.t.TempDir(), "tasks.db"))
 	g := brokertest.Must(gateway.New(w.t.Context(), w.join(trustcard.Gateway, "web"), cfg))
 	listener := brokertest.Must(new(net.ListenConfig).Listen(w.t.Context(), "tcp", "127.0.0.1:0"))

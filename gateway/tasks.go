@@ -128,7 +128,11 @@ func (g *Gateway) subscribe(ctx context.Context, in *invocation) error {
 }
 
 func (g *Gateway) listTasks(ctx context.Context, in *invocation) error {
-	all, err := g.decide(ctx, in.who, allTasksIn(in.Workspace))
+	check := allTasksIn(in.Workspace)
+	all, err := g.decide(ctx, in.who, check)
+	if err == nil && all.Allow {
+		err = g.recordDecision(ctx, in, true, []iam.Check{check})
+	}
 	if err != nil {
 		return err
 	}
