@@ -2,11 +2,18 @@ GOLANGCI_LINT_VERSION := v2.15.0
 GOLANGCI_LINT := bin/golangci-lint-$(GOLANGCI_LINT_VERSION)
 FUZZTIME ?= 20s
 COMPOSE ?= docker compose
+PLATFORMS ?= linux/amd64 linux/arm64 darwin/amd64 darwin/arm64 windows/amd64 windows/arm64
+VERSION ?= $(shell git describe --tags --always --dirty)
+SOURCE_DATE_EPOCH ?= $(shell git log -1 --format=%ct)
+DIST ?= dist
 
-.PHONY: build demo test deps typecheck lint bench fuzz nats solace brokers-down
+.PHONY: build dist demo test deps typecheck lint bench fuzz nats solace brokers-down
 
 build:
 	CGO_ENABLED=0 go build -o bin/trustmesh ./cmd/trustmesh
+
+dist:
+	go run ./internal/dist -out "$(DIST)" -version "$(VERSION)" -time "$(or $(SOURCE_DATE_EPOCH),0)" $(PLATFORMS)
 
 demo:
 	go run ./cmd/trustmesh demo
