@@ -52,8 +52,9 @@ func execute(ctx context.Context) int {
 	if err == nil {
 		return 0
 	}
-	_ = write(os.Stderr, red.on(os.Stderr, "trustmesh:")+" "+printable.Text(err.Error())+"\n") // There is nowhere left to complain.
-	if a.log == nil {                                                                          // Cobra refused the words before any command ran.
+	// If this fails, there is nowhere left to complain.
+	_ = write(os.Stderr, red.on(os.Stderr, "trustmesh:")+" "+printable.Text(err.Error())+"\n")
+	if a.log == nil { // Cobra refused the words before any command ran.
 		notef("See `%s --help`.", cmd.CommandPath())
 		return exitUsage
 	}
