@@ -50,6 +50,7 @@ func explainCommand() *cobra.Command {
 	flags.StringVar(&question.Resource.Workspace, "workspace", "", "the workspace to act in; with --agent, that agent's, if it is not default")
 	flags.StringVar(&question.User.Email, "email", "", "the user's verified email")
 	flags.StringArrayVar(&question.User.Groups, "group", nil, "a group that the identity provider puts the user in; repeat it for several")
+	flags.StringArrayVar(&question.User.Roles, "role", nil, "a role that the authenticator gives the user, for Cedar; repeat it for several")
 	flags.StringVar(&question.User.IdP, "idp", "", "the user's identity provider")
 	flags.StringToStringVar(&question.Parameters, "parameter", nil, "a parameter of the check, such as user_id=clerk")
 	return cmd

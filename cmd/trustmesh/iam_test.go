@@ -118,3 +118,16 @@ func TestIAMCommandsBootstrapLimitAndRecover(t *testing.T) {
 
 	s.iamAs(strings.TrimSpace(s.start("iam", "recover").Output())).prints(`recovery +default +admin +enabled`, "whoami")
 }
+
+func TestExplainTakesTheRolesThatCedarDecidesBy(t *testing.T) {
+	s := newSite(t)
+	s.write("policies.cedar", []byte(`permit (principal in Role::"admin", action, resource);`))
+	s.edit("version: 1", "version: 1\nauthorization_service: {type: cedar, policy_path: policies.cedar}")
+	s.serve("up")
+	s.env = []string{"TRUSTMESH_API_KEY=" + s.secret("admin-api-key")}
+	question := []string{"iam", "explain", "admin", "audit:read", "--gateway", s.gateway}
+	wantFailure(t, s.start(question...), exitFailed, "is denied")
+	if got := s.start(append(question, "--role", "admin")...).Output(); !strings.HasPrefix(got, "allowed") {
+		t.Errorf("got %s", got)
+	}
+}

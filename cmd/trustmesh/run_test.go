@@ -1,11 +1,14 @@
 package main
 
 import (
+	"context"
 	"os"
 	"strings"
 	"syscall"
 	"testing"
 
+	"github.com/trustmesh/trustmesh/agent"
+	"github.com/trustmesh/trustmesh/internal/brokertest"
 	"github.com/trustmesh/trustmesh/internal/proctest"
 )
 
@@ -120,4 +123,51 @@ func TestAComponentNeedsOnlyItsOwnFolderOrPassword(t *testing.T) {
 	s.serve("run", "whoami", "--state-dir", "host-b")
 	s.mustServe()
 	wantFailure(t, s.start("run", "echo"), exitFailed, `refused the login "echo"`)
+}
+
+func TestWithoutItsIAMServiceAGatewayAllowsNothingAndThenResumes(t *testing.T) {
+	s := newSite(t)
+	s.edit("version: 1", "version: 1\ngateway: {iam_cache_seconds: 1}")
+	s.useOwnBroker()
+	s.natsServer()
+	service := s.serve("run", "iam")
+	s.serve("run", "web")
+	s.serve("run", "echo")
+	if _, err := s.task(t.Context(), s.gateway, "echo", "before"); err != nil {
+		t.Fatal(err)
+	}
+
+	service.Kill()
+	var err error
+	brokertest.Until(t, "the cache to lapse", func() bool {
+		_, err = s.task(t.Context(), s.gateway, "echo", "meanwhile")
+		return err != nil
+	})
+	if !strings.Contains(err.Error(), "the IAM service is not available") {
+		t.Errorf("the task was refused with %v", err)
+	}
+
+	s.serve("run", "iam")
+	if got, err := s.task(t.Context(), s.gateway, "echo", "after"); err != nil || got != "after" {
+		t.Errorf("echo answered %q, %v", got, err)
+	}
+}
+
+func TestSendNamesTheTaskOfAStreamThatBreaks(t *testing.T) {
+	s := newSite(t)
+	s.add("{type: agent, id: slow, external: true}")
+	s.useOwnBroker()
+	s.natsServer()
+	s.serve("run", "iam")
+	web, release := s.serve("run", "web"), make(chan struct{})
+	defer close(release)
+	s.host("slow", func(_ context.Context, task *agent.Task) error {
+		err := task.Stream("begun\n")
+		<-release
+		return err
+	})
+	send := s.send("", "--stream", "--agent", "slow", "go")
+	send.Line("begun")
+	web.Kill()
+	wantFailure(t, send, exitFailed, "may still be running")
 }
