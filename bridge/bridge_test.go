@@ -147,7 +147,10 @@ func TestAnExecAgentUsesToolsThroughItsURL(t *testing.T) {
 	send("script", "/sam/mcp", "400", "{type}/{name}")
 	send("hubless", "/sam/mcp/warehouse", "403", "list a hub in its calls")
 
-	response := brokertest.Must(web.Do(brokertest.Must(http.NewRequestWithContext(t.Context(), http.MethodPost, url, nil))))
+	response, err := web.Do(brokertest.Must(http.NewRequestWithContext(t.Context(), http.MethodPost, url, nil)))
+	if err != nil {
+		t.Fatal(err)
+	}
 	defer func() { _ = response.Body.Close() }()
 	if response.StatusCode != http.StatusNotFound || w.runs.Load() != 2 {
 		t.Errorf("after its task the URL answers %s, and the tool ran %d times", response.Status, w.runs.Load())
