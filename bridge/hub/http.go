@@ -165,5 +165,6 @@ func (h *Hub) report(w http.ResponseWriter, did string, err error) {
 		return
 	}
 	h.log.Info("an administrator " + did)
-	_, _ = fmt.Fprintln(w, did) // Nobody is left to tell.
+	w.Header().Set("Content-Type", "text/plain")
+	_, _ = fmt.Fprintln(w, did) //nolint:gosec // Plain text, of our words and a parsed peer id.
 }

@@ -75,7 +75,7 @@ func (i *issuer) fetch(address string) ([]byte, error) {
 	}
 	ctx, cancel := context.WithTimeout(context.Background(), issuerTimeout)
 	defer cancel()
-	request, err := http.NewRequestWithContext(ctx, http.MethodGet, address, nil)
+	request, err := http.NewRequestWithContext(ctx, http.MethodGet, address, nil) //nolint:gosec // A trusted issuer's address, or one that it announces.
 	if err != nil {
 		return nil, err
 	}

@@ -174,7 +174,7 @@ func TestAProviderIsVerifiedBeforeAnyPayload(t *testing.T) {
 		t.Errorf("%v, after %d requests", err, w.requests.Load())
 	}
 	neighbour := w.provider("", func(c *node.Config) { c.File = policy.NodeConfig{} })
-	if _, body := bearer(apiToken).do(t, http.MethodGet, neighbour.URL()+"/sam/service/discover?type=mcp", ""); !strings.Contains(body, "shell") || strings.Contains(body, "warehouse") {
+	if _, body := bearer(apiToken).do(t, http.MethodGet, neighbour.URL()+"/sam/service/discover?type=mcp"); !strings.Contains(body, "shell") || strings.Contains(body, "warehouse") {
 		t.Errorf("discovered %s", body)
 	}
 }
@@ -217,7 +217,7 @@ func TestLocalRoutes(t *testing.T) {
 		{apiToken, "/sam/nobody/inference/llm/", 404, "not a peer id"},
 		{apiToken, "/sam/" + n.ID() + "/inference/llm/", 404, "cannot call itself"},
 	} {
-		if status, body := c.token.do(t, http.MethodGet, n.URL()+c.path, ""); status != c.status || !strings.Contains(body, c.text) {
+		if status, body := c.token.do(t, http.MethodGet, n.URL()+c.path); status != c.status || !strings.Contains(body, c.text) {
 			t.Errorf("%s: %d %s", c.path, status, body)
 		}
 	}

@@ -87,12 +87,12 @@ func TestAHubAndTwoNodesAsProcesses(t *testing.T) {
 	}
 	inference := url + "/sam/" + providerID + "/inference/llm/"
 	b.readChunks(t, openStream(t, bearer(apiToken), inference+"stream"))
-	if status, body := bearer(apiToken).do(t, http.MethodGet, inference+"models", ""); status != http.StatusOK || strings.Contains(body, apiToken) {
+	if status, body := bearer(apiToken).do(t, http.MethodGet, inference+"models"); status != http.StatusOK || strings.Contains(body, apiToken) {
 		t.Errorf("the local token must stay local: %d %s", status, body)
 	}
 
 	ban := func(method string) {
-		if status, body := admin.do(t, method, hubURL+"/admin/ban?peer="+callerID, ""); status != http.StatusOK {
+		if status, body := admin.do(t, method, hubURL+"/admin/ban?peer="+callerID); status != http.StatusOK {
 			t.Fatalf("%s /admin/ban: %d %s", method, status, body)
 		}
 	}

@@ -84,7 +84,7 @@ func withIssuer(t *testing.T) (*world, *issuertest.Issuer) {
 }
 
 func (p *provider) healthy() error {
-	if status, body := bearer("").do(p.source.w.T, http.MethodGet, p.URL()+"/healthz", ""); status != http.StatusOK {
+	if status, body := bearer("").do(p.source.w.T, http.MethodGet, p.URL()+"/healthz"); status != http.StatusOK {
 		return errors.New(body)
 	}
 	return nil

@@ -116,7 +116,7 @@ func TestARevokedProviderIsLeftAndServesNothing(t *testing.T) {
 		t.Error("the reply ended as if it were whole")
 	}
 	eventually(t, "the node to know", func() error {
-		if status, _ := bearer("").do(t, http.MethodGet, p.URL()+"/healthz", ""); status != http.StatusServiceUnavailable {
+		if status, _ := bearer("").do(t, http.MethodGet, p.URL()+"/healthz"); status != http.StatusServiceUnavailable {
 			return fmt.Errorf("/healthz is %d", status)
 		}
 		return nil
@@ -154,7 +154,7 @@ func TestWithTheHubStopped(t *testing.T) {
 	reply := openStream(t, bearer(apiToken), n.URL()+"/sam/any/inference/llm/stream")
 	check(t, w.Hub().Close())
 	eventually(t, "the node to notice", func() error {
-		if _, body := bearer("").do(t, http.MethodGet, p.URL()+"/healthz", ""); !strings.Contains(body, "the hub is away") {
+		if _, body := bearer("").do(t, http.MethodGet, p.URL()+"/healthz"); !strings.Contains(body, "the hub is away") {
 			return errors.New(body)
 		}
 		return nil

@@ -23,7 +23,7 @@ const (
 
 	keyFile        = "peer-key"
 	keyPrefix      = "tmpeer1_"
-	credentialFile = "credential.json"
+	credentialFile = "credential.json" //nolint:gosec // A file's name.
 	loginFile      = "login.json"
 	viewFile       = "view.json"
 	apiTokenFile   = "api-token"

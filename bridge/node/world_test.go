@@ -438,9 +438,9 @@ func (b bearer) RoundTrip(r *http.Request) (*http.Response, error) {
 	return (&http.Transport{DisableKeepAlives: true}).RoundTrip(r)
 }
 
-func (b bearer) do(t *testing.T, method, url, body string) (int, string) {
+func (b bearer) do(t *testing.T, method, url string) (int, string) {
 	t.Helper()
-	return drain(t)(b.RoundTrip(must(http.NewRequestWithContext(t.Context(), method, url, strings.NewReader(body)))(t))) //nolint:bodyclose // drain does.
+	return drain(t)(b.RoundTrip(must(http.NewRequestWithContext(t.Context(), method, url, nil))(t))) //nolint:bodyclose // drain does.
 }
 
 // localSession is the official client, as a program beside a node would use it.
@@ -455,7 +455,7 @@ func localSession(t *testing.T, url string) *mcp.ClientSession {
 // openStream starts an inference reply, and reads its first chunk.
 func openStream(t *testing.T, via http.RoundTripper, url string) *bufio.Reader {
 	t.Helper()
-	response, err := via.RoundTrip(must(http.NewRequestWithContext(t.Context(), http.MethodPost, url, strings.NewReader(`{"stream":true}`)))(t)) //nolint:bodyclose // Cleanup does.
+	response, err := via.RoundTrip(must(http.NewRequestWithContext(t.Context(), http.MethodPost, url, strings.NewReader(`{"stream":true}`)))(t))
 	check(t, err)
 	t.Cleanup(func() { _ = response.Body.Close() })
 	lines := bufio.NewReader(response.Body)
