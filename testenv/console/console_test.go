@@ -14,7 +14,7 @@ import (
 const refusedRequest = "Failed to load resource.*401"
 
 func TestAnAdminSendsATaskOpensItsPictureRevokesAUserAndFindsTheRefusal(t *testing.T) {
-	m := start(t, "", "")
+	m := start(t, extras{})
 	m.addUser("operator", "Operator", "admin")
 	clerk := m.addUser("clerk", "Clerk", "reader")
 	b := newTab(t)
@@ -27,9 +27,10 @@ func TestAnAdminSendsATaskOpensItsPictureRevokesAUserAndFindsTheRefusal(t *testi
 	b.want(".across .name", "Operator|web|planner|billing|ledger|payments")
 	b.want(".across .verdict", "signed in|allowed|completed|completed|completed|failed")
 	b.see("tr", "web → planner", "user token, key", "agent:ledger:delegate", "Verified by the gateway")
-	b.see("tr", "planner → billing", "hop, key", "Narrowed toagent:billing:delegateagent:ledger:delegate", "planner's account", "not checked")
+	b.see("tr", "planner → billing", "hop, key", "Narrowed toagent:billing:delegateagent:ledger:delegate", "planner's account", "unchecked")
 	b.see("tr", "billing → ledger", "Passed on unchanged", "billing's account")
-	b.see("tr", "planner → payments", "missing_scope", "Likely fix")
+	b.see("tr", "planner → payments", "failed", "missing_scope")
+	b.see(".notice", "Link 5, to payments", "Likely fix")
 
 	b.press("nav a", "Users")
 	b.press(`[aria-label="Revoke clerk"]`)
@@ -55,7 +56,7 @@ func TestAnAdminSendsATaskOpensItsPictureRevokesAUserAndFindsTheRefusal(t *testi
 }
 
 func TestAnAnswerStreamsAndATaskCanBeAnsweredOrCancelled(t *testing.T) {
-	m, b := start(t, "frontend_use_authorization: false", ""), newTab(t)
+	m, b := start(t, extras{settings: "frontend_use_authorization: false"}), newTab(t)
 	b.do(chromedp.Navigate(m.GatewayURL))
 	b.see(".account", "Sam Dev User", "Development mode")
 	b.say("writer", "Write a letter.")
@@ -73,10 +74,14 @@ func TestAnAnswerStreamsAndATaskCanBeAnsweredOrCancelled(t *testing.T) {
 	b.see(".said[data-state=canceled]", "Dear bank")
 	b.visit("tasks")
 	b.want("td .badge", "canceled|completed")
+	b.visit("users")
+	b.see("tr", "admin")
+	b.visit("keys")
+	b.see(".empty", "needs no keys")
 }
 
 func TestMarkupShowsAsText(t *testing.T) {
-	m, b := start(t, "", ""), newTab(t)
+	m, b := start(t, extras{}), newTab(t)
 	m.addUser("marked", markup, "admin")
 	inert := func(selector string) {
 		t.Helper()
@@ -89,7 +94,7 @@ func TestMarkupShowsAsText(t *testing.T) {
 	inert(".card.agent")
 	inert(".said.agent")
 	b.press(".said a")
-	inert(".across title")
+	inert(".across [data-kind=user]")
 	inert("main[data-page=task] .said.agent")
 	for _, page := range []string{"tasks", "users", "keys"} {
 		b.visit(page)
@@ -104,7 +109,7 @@ func TestMarkupShowsAsText(t *testing.T) {
 }
 
 func TestAReaderSeesNoAdminPageAndIsSentAwayWhenRevoked(t *testing.T) {
-	m, b := start(t, "", ""), newTab(t)
+	m, b := start(t, extras{}), newTab(t)
 	key := m.addUser("clerk", "Clerk", "reader")
 	others := brokertest.Must(m.Send(t.Context(), "ledger", "for the admin alone"))
 	b.do(chromedp.Navigate(m.GatewayURL))
@@ -140,7 +145,7 @@ func TestAReaderSeesNoAdminPageAndIsSentAwayWhenRevoked(t *testing.T) {
 }
 
 func TestALinkSignsInLeavesNoKeyInTheAddressAndManagesUsers(t *testing.T) {
-	m, b := start(t, "", ""), newTab(t)
+	m, b := start(t, extras{}), newTab(t)
 	b.do(chromedp.Navigate(m.link()))
 	b.settled("try")
 	for _, entry := range brokertest.Must(chromedp.Run(b.ctx, chromedp.NavigationEntries())).Entries {
@@ -161,7 +166,7 @@ func TestALinkSignsInLeavesNoKeyInTheAddressAndManagesUsers(t *testing.T) {
 	b.fill("dialog [name=role]", "workspace-admin")
 	b.press("dialog [type=submit]")
 	b.see("tr", "auditor", "workspace admin")
-	b.press(`[aria-label="Reset auditor"]`)
+	b.press(`[aria-label="Reset password of auditor"]`)
 	b.press("dialog [type=submit]")
 	b.see(".secret")
 	temporary := b.texts(".secret")
@@ -200,9 +205,9 @@ func TestTheGridServesHundredsOfAgents(t *testing.T) {
 	for i := range 300 {
 		fmt.Fprintf(&many, "  - {type: agent, id: team%03d, external: true, calls: [planner]}\n", i)
 	}
-	m, b := start(t, "", many.String()), newTab(t)
+	m, b := start(t, extras{components: many.String()}), newTab(t)
 	b.do(chromedp.Navigate(m.link()))
-	b.see("option", "team299") // They take more than one question to the regime.
+	b.see("select", "team299") // They take more than one question to the regime.
 	b.visit("calls")
 	b.see("small", "Callers 1–25 of 308")
 	b.press(`[aria-label="Next callers"]`)

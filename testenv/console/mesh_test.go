@@ -35,7 +35,7 @@ components:
   - {type: gateway, id: web, listen: "127.0.0.1:0"}
   - {type: iam, id: iam}
   - {type: agent, id: planner, external: true, calls: [billing, payments], description: Settles invoices with the help of other agents.}
-  - {type: agent, id: billing, external: true, calls: [ledger]}
+  - {type: agent, id: billing, external: true, calls: [ledger%s]}
   - {type: agent, id: ledger, builtin: echo}
   - {type: agent, id: payments, builtin: echo, require_scopes: ["payments:send"]}
   - {type: agent, id: writer, external: true}
@@ -51,27 +51,40 @@ type mesh struct {
 	release chan struct{}
 }
 
-// start runs a mesh, with further settings at the top of its file and further components at the end.
-func start(t *testing.T, settings, components string) *mesh {
+// extras go into the mesh file.
+type extras struct {
+	settings, components string
+	// withNode has billing use a node, through a hub, in place of the ledger.
+	withNode bool
+}
+
+func start(t *testing.T, x extras) *mesh {
 	t.Parallel()
+	billing, hub, scopes := agent.Handler(bill), "", []string{identity.DelegateScope("billing"), identity.DelegateScope("ledger")}
+	if x.withNode {
+		billing, x.components = bridged(t)
+		hub, scopes = ", hub", nil // A narrowed task has no tools.
+	}
 	m := &mesh{t: t, release: make(chan struct{})}
-	m.Mesh = testenv.Start(t, testenv.Config{MeshFile: fmt.Sprintf(meshFile, settings, markup) + components, Agents: []testenv.Agent{
-		{ID: "planner", Handler: plan}, {ID: "billing", Handler: bill}, {ID: "writer", Handler: m.write},
+	m.Mesh = testenv.Start(t, testenv.Config{MeshFile: fmt.Sprintf(meshFile, x.settings, hub, markup) + x.components, Agents: []testenv.Agent{
+		{ID: "planner", Handler: plan(scopes)}, {ID: "billing", Handler: billing}, {ID: "writer", Handler: m.write},
 	}})
 	return m
 }
 
-func plan(ctx context.Context, task *agent.Task) error {
-	invoice, err := task.Call(ctx, agent.Call{
-		Agent: "billing", Message: a2a.Message{Parts: task.Message().Parts}, Scopes: []string{identity.DelegateScope("billing"), identity.DelegateScope("ledger")},
-	})
-	if err != nil {
-		return err
+// plan has billing find an invoice, and then fails to pay it.
+func plan(billingScopes []string) agent.Handler {
+	return func(ctx context.Context, task *agent.Task) error {
+		message := a2a.Message{Parts: task.Message().Parts}
+		invoice, err := task.Call(ctx, agent.Call{Agent: "billing", Message: message, Scopes: billingScopes})
+		if err != nil {
+			return err
+		}
+		if _, err := task.Call(ctx, agent.Call{Agent: "payments", Message: message, Scopes: []string{identity.DelegateScope("payments")}}); err == nil {
+			return errors.New("payments took the task without its scope")
+		}
+		return task.Reply(invoice.Text() + " You may not pay it yourself.")
 	}
-	if _, err := task.Delegate(ctx, "payments", a2a.Text(invoice.Text())); err == nil {
-		return errors.New("payments took the task without its scope")
-	}
-	return task.Reply(invoice.Text() + " You may not pay it yourself.")
 }
 
 func bill(ctx context.Context, task *agent.Task) error {

@@ -37,13 +37,15 @@ components:
 
 	b := newTab(t)
 	b.expect("ERR_NAME_NOT_RESOLVED|status of 404") // The provider's own pages want a font and an icon.
-	b.do(chromedp.Navigate(m.GatewayURL))
+	b.do(chromedp.Navigate(m.GatewayURL + "/#/tasks"))
 	b.press("#sign-on")
 	b.fill("[name=login]", "payables")
 	b.fill("[name=password]", "any")
 	b.press("[name=password]")
 	b.press("button", "Continue")
 	b.see("#me", "Accounts Payable")
+	b.settled("tasks")
+	b.visit("try")
 	b.say("whoami", "Who am I?")
 	b.see(".said[data-state=completed]", `"sub":"payables"`)
 

@@ -50,7 +50,7 @@ func (b *tab) shoot(name, scheme string) {
 }
 
 func TestEveryPageFitsAWideScreenAndAPhone(t *testing.T) {
-	m, b := start(t, "", ""), newTab(t)
+	m, b := start(t, extras{withNode: true}), newTab(t)
 	clerk := m.addUser("clerk", "Billing clerk", "reader")
 	task := brokertest.Must(m.SendAs(t.Context(), clerk, "planner", "Pay the last invoice."))
 	brokertest.Must(m.SendAs(t.Context(), clerk, "payments", strings.Repeat("long", 100)))
@@ -64,6 +64,7 @@ func TestEveryPageFitsAWideScreenAndAPhone(t *testing.T) {
 	b.do(chromedp.Navigate(m.link()))
 	b.say("planner", "Pay the last invoice.")
 	b.see(".said[data-state=completed]")
+	b.fill("textarea", "")
 	b.look("try")
 	for _, address := range []string{"tasks", "task?id=" + task.ID, "mesh", "calls", "refusals", "revocations", "audit", "keys", "users"} {
 		page, _, _ := strings.Cut(address, "?")
@@ -74,4 +75,15 @@ func TestEveryPageFitsAWideScreenAndAPhone(t *testing.T) {
 	b.press("#add-user")
 	b.see("dialog")
 	b.look("dialog")
+
+	b.visit("task?id=" + task.ID)
+	b.want(".across .kind", "user|gateway|agent|agent|hub|node|node|agent")
+	b.want(".across .verdict", "signed in|allowed|completed|completed|granted|allowed|refused|failed")
+	b.see("tr", "billing → hub", "hop, key", "billing's account")
+	b.see("tr", "inference://invoices, 2 calls", "hubBiscuit", "allowed", "billing's account")
+	b.see("tr", "inference://payroll", "node_refused")
+	if *shots != "" {
+		b.do(chromedp.EmulateViewport(1360, 900))
+		b.shoot("readme", "light")
+	}
 }

@@ -15,11 +15,12 @@ function relations(components) {
   const byID = new Map(components.map((c) => [c.id, c]));
   const agents = components.filter((c) => c.type === "agent").map((c) => c.id);
   const direct = new Map(components.map((c) => [c.id, new Set((c.calls ?? []).flatMap((id) => (id === "*" ? agents : id)))]));
+  const callable = new Set([...direct.values()].flatMap((ids) => [...ids])).size;
   const reaches = new Map();
   const reach = (id) => {
     if (!reaches.has(id)) {
       const found = new Set(direct.get(id)); // A set's loop also visits what is added to it.
-      for (const via of found) if (found.size < byID.size && byID.get(via)?.type === "agent") for (const next of direct.get(via)) found.add(next);
+      for (const via of found) if (found.size < callable && byID.get(via)?.type === "agent") for (const next of direct.get(via)) found.add(next);
       reaches.set(id, found);
     }
     return reaches.get(id);

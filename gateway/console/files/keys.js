@@ -13,6 +13,9 @@ import { button, code, empty, heading, table } from "./widgets.js";
 const lifetimes = [["30", "30 days"], ["90", "90 days"], ["365", "A year"], ["", "Never"]];
 
 export function keysPage({ parameters: { user: user_id }, signal }) {
+  if (!user_id && session.kind === "development") {
+    return [heading("Your API keys"), empty("Development mode needs no keys", "To make one for later, choose its user under Users.")];
+  }
   const view = loaded(signal, {
     fetch: () => iam("list-api-keys", { user_id }),
     draw: ({ api_keys: keys }) => !keys?.length ? empty("No API keys", "Create one, and give it to the command line as ", code("TRUSTMESH_API_KEY"), ".") : table("API keys", {

@@ -39,13 +39,14 @@ function drawArrow(layout, step) {
     svg("circle", { cx: x, cy: y, r: 10 }), svg("text", { x, y: y + 4 }, String(step.number)));
 }
 
-// The inner svg cuts off a name whose letters are too wide for the box.
+// A node goes by its service, which says more than a peer id. The inner svg cuts off
+// a name whose letters are too wide for the box.
 const drawBox = (step) => svg("g", { class: `box ${step.tone}`, "data-kind": step.kind, transform: `translate(${step.x} ${step.y})` },
   svg("title", {}, `${step.kind} ${step.name}`),
   svg("rect", { ...box, rx: step.kind === "user" ? 22 : 10 }),
   svg("svg", { width: box.width - 4, height: box.height },
     svg("text", { class: "kind", x: 12, y: 19 }, step.kind),
-    svg("text", { class: "name", x: 12, y: 38 }, clip(step.name, 13)),
+    svg("text", { class: "name", x: 12, y: 38 }, clip(step.link?.service?.split("://").at(-1) ?? step.name, 13)),
     svg("text", { class: "verdict", x: 12, y: 56 }, step.verdict ?? "signed in")));
 
 function draw(root, layout, name) {

@@ -6,6 +6,7 @@ import { get, post, use } from "./api.js";
 // that no script can read, so all that is kept of it is that a refresh is worth trying.
 const bearerItem = "trustmesh.bearer";
 const signOnItem = "trustmesh.sign-on";
+const pageItem = "trustmesh.page"; // to return to from the provider
 
 // session.me is the gateway's answer to capabilities:list, and kind is one of
 // key, password, cookie and development.
@@ -49,6 +50,7 @@ export async function signInWithPassword(username, password) {
 
 export function beginSignOn() {
   localStorage.setItem(signOnItem, "begun");
+  sessionStorage.setItem(pageItem, location.hash);
   location.assign(session.config.frontend_auth_login_url);
 }
 
@@ -82,6 +84,8 @@ export async function resume() {
   if (localStorage.getItem(signOnItem) || (await csrf()).has_cookie) {
     await begin("cookie", { headers: cookieHeaders, renew: refresh });
     localStorage.setItem(signOnItem, "done");
+    if (sessionStorage.getItem(pageItem)) history.replaceState(null, "", sessionStorage.getItem(pageItem));
+    sessionStorage.removeItem(pageItem);
   }
 }
 

@@ -106,7 +106,7 @@ function scopesOf({ link, from }) {
 const verdictOf = ({ link, verdict, tone }) => [badge(verdict, tone), note(link?.reason && code(link.reason))];
 
 const faultOf = ({ link, number, name }) => link?.reason
-  && h("div", { class: "notice bad" }, h("div", {}, h("strong", {}, `Link ${number}, to ${name}`), advice(link)));
+  && h("div", { class: "notice bad" }, h("div", {}, h("strong", {}, `Link ${number}, to ${link.service ?? name}`), advice(link)));
 
 function evidenceOf({ link }) {
   if (!link) return ["Checked by the gateway", note("credential and permission")];

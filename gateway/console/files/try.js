@@ -11,10 +11,11 @@ import { badge, button, empty, hasEnded, heading, problem, stateBadge } from "./
 export function tryPage({ parameters, signal }) {
   const { agents } = session.me;
   const body = h("div", { class: "stack" });
-  let current;
+  let current, chosen;
   const show = (id) => {
     current?.abort();
     current = new AbortController();
+    chosen = id;
     const agent = agents.find((a) => a.id === id);
     const until = AbortSignal.any([signal, current.signal]);
     fill(body, workspacesWith("agents:read").includes(agent.workspace) && card(agent, until), conversation(agent, until));
@@ -26,7 +27,8 @@ export function tryPage({ parameters, signal }) {
       choice("Agent", { name: "agent", value: first, onchange({ target }) {
         history.replaceState(null, "", href("try", { agent: target.value }));
         show(target.value);
-      } }, agents.map((a) => a.id))),
+      } }, agents.map((a) => a.id)),
+      button("Start over", () => show(chosen))),
     body,
   ];
 }

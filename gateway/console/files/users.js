@@ -11,10 +11,7 @@ import { badge, button, empty, heading, note, table } from "./widgets.js";
 
 const shown = 200;
 
-const roles = [
-  ["reader", "reader: uses agents, sees own tasks"], ["writer", "writer: also sees everyone's tasks"],
-  ["workspace-admin", "admin of their workspace"], ["admin", "admin of everything"], ["", "none"],
-];
+const roles = ["reader", "writer", ["workspace-admin", "admin of their workspace"], ["admin", "admin of everything"], ["", "none"]];
 const roleOf = (user) => (user.roles?.includes("admin") && user.own_workspace_only ? "workspace-admin" : ["admin", "writer", "reader"].find((r) => user.roles?.includes(r)) ?? "");
 const rights = (role) => ({ roles: role ? [role.replace("workspace-", "")] : [], own_workspace_only: role === "workspace-admin" });
 
@@ -69,7 +66,7 @@ const details = (user, role) => [
   field("Name", { name: "name", value: user.name, autocomplete: "off" }),
   can("users:admin") && [
     field("Email", { name: "email", type: "email", value: user.email, autocomplete: "off" }, "Whoever has this address at your identity provider acts as this user."),
-    choice("Role", { name: "role", value: role }, roles),
+    choice("Role", { name: "role", value: role }, roles, "A reader uses agents and sees their own tasks. A writer sees everyone's."),
   ],
 ];
 
