@@ -22,8 +22,8 @@ type Call struct {
 	// Token is a Biscuit bound to the calling [Peer].
 	Token   []byte
 	Service policy.Service
-	// Peer is the provider. If it is empty, the call goes to the first in the DHT
-	// that admits the token and whose own token passes.
+	// Peer is the provider. If it is empty, the call goes to the one last used, or
+	// else to the first in the DHT that admits the token and whose own token passes.
 	Peer string
 	// Tried, if set, hears how the search for a provider in the DHT went: each
 	// one that was tried, or else that there was none, under the peer "".
@@ -57,14 +57,35 @@ func (p *Peer) open(ctx context.Context, call Call, proto protocol.ID) (channel,
 		}
 		return p.openTo(ctx, id, call, proto)
 	}
+	return p.openAny(ctx, call, proto)
+}
+
+func (p *Peer) openAny(ctx context.Context, call Call, proto protocol.ID) (channel, error) {
 	fault := fmt.Errorf("%w: no other node offers %s", ErrNotFound, call.Service)
-	found := false
+	last, done := p.providers.await(ctx, call.Service)
+	defer done()
+	if last != "" {
+		c, err := p.openTo(ctx, last, call, proto)
+		if _, refused := errors.AsType[*RefusedError](err); err != nil && !refused {
+			last = "" // The DHT may have a new address for it.
+			p.providers.remember(call.Service, last)
+		} else if call.tried(last.String(), err); refused {
+			fault = err
+		} else {
+			return c, nil
+		}
+	}
+	found := last != ""
 	for id := range p.Candidates(ctx, call.Service) {
+		if id == last {
+			continue
+		}
 		c, err := p.openTo(ctx, id, call, proto)
 		if err == nil || ctx.Err() == nil { // A caller's leaving is not the provider's verdict.
 			call.tried(id.String(), err)
 		}
 		if found = true; err == nil {
+			p.providers.remember(call.Service, id)
 			return c, nil
 		}
 		// A refusal says more than a stale record does.

@@ -22,6 +22,7 @@ const (
 	maxEventLead = 5 * time.Minute
 
 	maxProviders      = 64
+	maxRemembered     = 1024 // Services whose last provider is kept.
 	maxEarlyBans      = 10_000
 	maxEventBytes     = 4096
 	maxOpenCalls      = 256 // On one MCP stream.

@@ -44,10 +44,11 @@ type Config struct {
 type Peer struct {
 	Host *Host
 
-	config   Config
-	verifier *policy.Verifier
-	group    *routines.Group
-	retry    routines.Signal
+	config    Config
+	verifier  *policy.Verifier
+	group     *routines.Group
+	retry     routines.Signal
+	providers providers
 	// changed wakes for anything below, and for the verifier's view.
 	changed routines.Broadcast
 
