@@ -103,7 +103,7 @@ func (e *Exchange) sign(request a2a.Request, instance trustcard.Instance) (broke
 		e.sent[signed.ID] = true
 	}
 	if e.traceparent != "" {
-		signed.Message.Properties = signed.Message.Properties.With(observe.Traceparent, e.traceparent)
+		signed.Properties = signed.Properties.With(observe.Traceparent, e.traceparent)
 	}
 	return signed.Message, err
 }

@@ -14,9 +14,10 @@ import (
 	"github.com/trustmesh/trustmesh/trustcard"
 )
 
+const purpose identity.Purpose = "trustmesh.refusals"
+
 const (
-	purpose       identity.Purpose = "trustmesh.refusals"
-	propSignature                  = "signature"
+	propSignature = "signature"
 
 	// A replica sends one report in this time, however much it refuses.
 	sendInterval = time.Second

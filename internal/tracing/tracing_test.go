@@ -28,6 +28,9 @@ func export(t *testing.T, collector http.HandlerFunc, variables string) (recorde
 	}
 	core, logs := observer.New(zap.InfoLevel)
 	exporter, err := tracing.FromEnv(t.Context(), zap.New(core))
+	if err != nil {
+		return false, logs, err
+	}
 	defer exporter.Close()
 	self, _ := trustcard.NewComponent(trustcard.Agent, "billing")
 	_, span := exporter.Tracer(self).Start(t.Context(), "work")

@@ -222,8 +222,7 @@ func TestProbesAnswerWhileAComponentWaits(t *testing.T) {
 		started <- m
 	}()
 	logs.Await(t, "serving /healthz", "")
-	line := logs.FilterMessageSnippet("serving /healthz").All()[0].Message
-	url := line[strings.Index(line, "http://"):]
+	_, url, _ := strings.Cut(logs.FilterMessageSnippet("serving /healthz").All()[0].Message, " at ")
 	await := func(want string) {
 		t.Helper()
 		brokertest.Until(t, "/readyz says "+want, func() bool {

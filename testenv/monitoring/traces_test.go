@@ -27,9 +27,9 @@ const (
 
 func traceparent(trace, span string) string { return "00-" + trace + "-" + span + "-01" }
 
-// startUpstream is an A2A server that delegates to script, under the traceparent
-// that choose makes of its own. It answers with both.
-func startUpstream(t *testing.T, choose func(given string) string) string {
+// startUpstream is an A2A server that delegates to script, under the next
+// traceparent in sendBack. It answers with its own, and with what script said.
+func startUpstream(t *testing.T, sendBack <-chan string) string {
 	server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		if r.Method != http.MethodPost {
 			http.NotFound(w, r)
@@ -38,7 +38,7 @@ func startUpstream(t *testing.T, choose func(given string) string) string {
 		given := r.Header.Get("traceparent")
 		_, answer := do(t, http.MethodPost, r.Header.Get("X-Trustmesh-Delegate")+"/a2a/script", "",
 			`{"jsonrpc":"2.0","id":1,"method":"message/send","params":{"message":{"kind":"message","messageId":"m","role":"user","parts":[{"kind":"text","text":"private"}]}}}`,
-			"traceparent", choose(given))
+			"traceparent", <-sendBack)
 		w.Header().Set("Content-Type", "application/json")
 		_, _ = fmt.Fprintf(w, `{"jsonrpc":"2.0","id":1,"result":{"kind":"message","messageId":"a","role":"agent","parts":[{"kind":"text","text":%q}]}}`,
 			"<"+given+r.Header.Get("tracestate")+"> "+answer)
@@ -47,16 +47,32 @@ func startUpstream(t *testing.T, choose func(given string) string) string {
 	return server.URL
 }
 
-func TestOneTraceRunsThroughEveryKindOfAgent(t *testing.T) {
-	for name, choose := range map[string]func(string) string{
-		"the upstream sends nothing back": func(string) string { return "" },
-		"it sends a span of its own":      func(string) string { return traceparent(traceID, ownSpan) },
-		"it sends another trace":          func(string) string { return traceparent(strings.Repeat("1", 32), ownSpan) },
+func TestTraces(t *testing.T) {
+	c, sendBack := startCollector(t), make(chan string, 1)
+	m := testenv.Start(t, testenv.Config{
+		MeshFile: meshHead + printsIt + `  - {type: agent, id: planner, builtin: relay, calls: [legacy]}
+  - {type: agent, id: legacy, calls: [script], upstream: "` + startUpstream(t, sendBack) + `"}
+  - {type: agent, id: vault, builtin: echo, require_scopes: ["vault:open"]}
+  - {type: agent, id: broken, external: true}`,
+		Agents: []testenv.Agent{{ID: "broken", Handler: func(context.Context, *agent.Task) error {
+			return errors.Join(errors.New("private error"), &agent.DelegationError{Reason: "private reason"})
+		}}},
+	})
+	t.Run("one runs through every kind of agent", func(t *testing.T) { throughEveryKind(t, c, m, sendBack) })
+	t.Run("a failure is marked without its text", func(t *testing.T) { failures(t, c, m) })
+	t.Run("a bad traceparent begins one", func(t *testing.T) { badTraceparent(t, c, m) })
+	t.Run("a socket frame begins one", func(t *testing.T) { socketFrame(t, c, m) })
+}
+
+func throughEveryKind(t *testing.T, c *collector, m *testenv.Mesh, sendBack chan<- string) {
+	for name, turn := range map[string]struct{ clientSpan, back string }{
+		"the upstream sends nothing back": {"00000000000000a1", ""},
+		"it sends a span of its own":      {"00000000000000a2", traceparent(traceID, ownSpan)},
+		"it sends another trace":          {"00000000000000a3", traceparent(strings.Repeat("1", 32), ownSpan)},
 	} {
 		t.Run(name, func(t *testing.T) {
-			c := startCollector(t)
-			m := testenv.Start(t, testenv.Config{MeshFile: meshHead + printsIt + `  - {type: agent, id: planner, builtin: relay, calls: [legacy]}
-  - {type: agent, id: legacy, calls: [script], upstream: "` + startUpstream(t, choose) + `"}`})
+			clientSpan := turn.clientSpan
+			sendBack <- turn.back
 			answer := decode[struct {
 				Answer string
 				TaskID string `json:"task_id"`
@@ -64,10 +80,9 @@ func TestOneTraceRunsThroughEveryKindOfAgent(t *testing.T) {
 				"traceparent", traceparent(traceID, clientSpan), "tracestate", "vendor=private", "baggage", "who=private"))
 
 			line := c.lineage(t, clientSpan, plainRoute, "web: call planner", "planner: task planner", "planner: call legacy", "legacy: task legacy")
-			c.lineage(t, clientSpan, plainRoute, "iam: attest iam")
 			legacy := hex.EncodeToString(line[4].SpanId)
 			parent := legacy
-			if strings.Contains(choose(""), traceID) {
+			if strings.Contains(turn.back, traceID) {
 				parent = ownSpan
 			}
 			script := c.lineage(t, parent, "legacy: call script", "script: task script")[1]
@@ -84,17 +99,11 @@ func TestOneTraceRunsThroughEveryKindOfAgent(t *testing.T) {
 	}
 }
 
-func TestAFailureIsMarkedWithoutItsText(t *testing.T) {
-	c := startCollector(t)
-	m := testenv.Start(t, testenv.Config{
-		MeshFile: meshHead + `  - {type: agent, id: vault, builtin: echo, require_scopes: ["vault:open"]}
-  - {type: agent, id: broken, external: true}`,
-		Agents: []testenv.Agent{{ID: "broken", Handler: func(context.Context, *agent.Task) error {
-			return errors.Join(errors.New("private error"), &agent.DelegationError{Reason: "private reason"})
-		}}},
-	})
+func failures(t *testing.T, c *collector, m *testenv.Mesh) {
 	id, key := newReader(t, m)
-	do(t, http.MethodPost, plainCall(m, "private-agent"), key, `{"question":"private"}`)
+	c.lineage(t, "", "web: POST /api/v1/iam", "iam: manage iam")
+	do(t, http.MethodPost, plainCall(m, "private-agent"), key, `{"question":"private"}`, "traceparent", traceparent(traceID, "00000000000000b1"))
+	c.lineage(t, "00000000000000b1", plainRoute)
 	do(t, http.MethodPost, plainCall(m, "broken"), key, `{"question":"private"}`, "traceparent", traceparent(traceID, clientSpan))
 	for _, s := range c.lineage(t, clientSpan, plainRoute, "web: call broken", "broken: task broken") {
 		if s.Status.Code != tracepb.Status_STATUS_CODE_ERROR {
@@ -108,17 +117,13 @@ func TestAFailureIsMarkedWithoutItsText(t *testing.T) {
 	c.neverSaw(t, "private", "Private", key, id, "horse")
 }
 
-func TestABadTraceparentBeginsATrace(t *testing.T) {
-	c := startCollector(t)
-	m := testenv.Start(t, testenv.Config{MeshFile: meshHead})
+func badTraceparent(t *testing.T, c *collector, m *testenv.Mesh) {
 	ok(t, http.MethodPost, plainCall(m, "echo"), m.APIKey, `{"question":"hi"}`, "traceparent", "00-private-"+strings.Repeat("é", 999))
 	c.lineage(t, "", plainRoute, "web: call echo", "echo: task echo")
 	c.neverSaw(t, "private")
 }
 
-func TestEachSocketFrameBeginsATrace(t *testing.T) {
-	c := startCollector(t)
-	m := testenv.Start(t, testenv.Config{MeshFile: meshHead})
+func socketFrame(t *testing.T, c *collector, m *testenv.Mesh) {
 	conn, _, err := websocket.Dial(t.Context(), m.GatewayURL+"/api/v1/socket?token="+m.APIKey, nil) //nolint:bodyclose // The socket owns it.
 	if err != nil {
 		t.Fatal(err)

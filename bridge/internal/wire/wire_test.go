@@ -26,7 +26,7 @@ func TestFieldNumbers(t *testing.T) {
 		if got := hex.EncodeToString(Marshal(m)); got != want {
 			t.Errorf("%T is %s, want %s", m, got, want)
 		}
-		data, _ := hex.DecodeString(want + "7801") // With a field of a later version.
+		data, _ := hex.DecodeString(want + "7001800101") // With fields of a later version.
 		back := reflect.New(reflect.TypeOf(m).Elem()).Interface().(Message)
 		if err := Unmarshal(data, back); err != nil || !reflect.DeepEqual(back, m) {
 			t.Errorf("read back %+v, %v; want %+v", back, err, m)
