@@ -25,6 +25,17 @@ var mosquittoOptions = newSchema(`acl_file address addresses allow_anonymous all
 	upgrade_outgoing_qos use_identity_as_username use_subject_as_username use_username_as_clientid username
 	websockets_headers_size websockets_log_level`)
 
+// Before the first listener line of a file, each of these opens the default
+// listener too, on port 1883 of every address, unless it has the value given.
+var opensDefaultListener = map[string]string{
+	"allow_zero_length_clientid": "true", "max_connections": "-1", "max_qos": "2", "maximum_qos": "2", "protocol": "mqtt",
+	"require_certificate": "false", "tls_keyform": "pem", "use_identity_as_username": "false",
+	"use_subject_as_username": "false", "use_username_as_clientid": "false",
+	"bind_interface": "", "cafile": "", "capath": "", "certfile": "", "ciphers": "", "ciphers_tls1.3": "", "crlfile": "",
+	"dhparamfile": "", "keyfile": "", "mount_point": "", "psk_hint": "", "socket_domain": "", "tls_engine": "",
+	"tls_engine_kpass_sha1": "",
+}
+
 // directive is a line of either kind of Mosquitto file.
 type directive struct {
 	at           place
@@ -139,6 +150,9 @@ func (r *mosquittoReader) read(lines []directive, top bool) error {
 		case "listener":
 			listener = options{}
 			r.listeners = append(r.listeners, listener)
+		case "port", "bind_address": // They are the default listener's wherever they stand.
+			r.listeners[0][d.name] = d
+			continue
 		case "include_dir":
 			if top { // Mosquitto ignores it in an included file.
 				if err := r.include(d); err != nil {
@@ -184,29 +198,44 @@ func (r *mosquittoReader) include(d directive) error {
 func (r *mosquittoReader) addListeners(path string) error {
 	apart := r.global["per_listener_settings"].isTrue()
 	first := r.listeners[0]
-	addressed := first["port"].name+first["bind_address"].name != ""
+	address := cmp.Or(first["port"], first["bind_address"])
+	opener := cmp.Or(address, first.opener(apart))
+	first["listener"] = directive{at: cmp.Or(opener.at, place{file: path})}
 	listeners := r.listeners
 	switch {
-	case len(listeners) == 1 && !addressed && first["allow_anonymous"].name == "":
+	case len(listeners) > 1 && opener.name == "":
+		listeners = listeners[1:]
+	case first["allow_anonymous"].name != "":
+	case len(listeners) == 1 && address.name == "":
 		local := directive{place{file: path}, "without a listener, allow_anonymous defaults to", "true"}
 		first["allow_anonymous"], r.global["allow_anonymous"] = local, local
-	case len(listeners) > 1 && !addressed && (!apart || first["password_file"].name == ""):
-		listeners = listeners[1:]
+	case apart: // Mosquitto sets the default of false before it adds this listener.
+		first["allow_anonymous"] = directive{opener.at, opener.name + " opens the default listener, where with per_listener_settings allow_anonymous defaults to", "true"}
 	}
 	for _, listener := range listeners {
 		security := r.global
 		if apart {
 			security = listener
 		}
-		if err := r.addListener(cmp.Or(listener["listener"].at, place{file: path}), listener, security); err != nil {
+		if err := r.addListener(listener, security); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-func (r *mosquittoReader) addListener(at place, listener, security options) error {
-	list, err := r.aclOf(at, security["acl_file"], listener["use_username_as_clientid"].isTrue())
+// opener returns an option of the default listener that makes Mosquitto open it, if there is one.
+func (o options) opener(apart bool) directive {
+	for _, name := range slices.Sorted(maps.Keys(o)) {
+		if harmless, opens := opensDefaultListener[name]; opens && o[name].values != harmless || apart && name == "password_file" {
+			return o[name]
+		}
+	}
+	return directive{}
+}
+
+func (r *mosquittoReader) addListener(listener, security options) error {
+	list, err := r.aclOf(listener["listener"].at, security["acl_file"], listener["use_username_as_clientid"].isTrue())
 	if err != nil {
 		return err
 	}
@@ -220,8 +249,9 @@ func (r *mosquittoReader) addListener(at place, listener, security options) erro
 		r.unnamed = append(r.unnamed, login)
 	}
 	byCertificate := listener["use_identity_as_username"].isTrue() || listener["use_subject_as_username"].isTrue()
+	hasTLS := listener["certfile"].name != "" && listener["keyfile"].name != "" // Without it Mosquitto asks for no certificate.
 	switch {
-	case byCertificate && listener["require_certificate"].isTrue():
+	case byCertificate && hasTLS && listener["require_certificate"].isTrue():
 		admit(list.login)
 		return nil
 	case passwords.name != "":

@@ -110,3 +110,27 @@ func TestAChosenClientIDForgesACard(t *testing.T) {
 		t.Errorf("who-can lists only %v", got)
 	}
 }
+
+func TestListenersThatLookClosedLetAStrangerForge(t *testing.T) {
+	rules := "acl_file " + write(t, "acl", compileMosquitto(mesh)) + "\n"
+	for name, conf := range map[string]string{
+		"certificates without TLS": "listener %[1]s 127.0.0.1\nallow_anonymous true\nrequire_certificate true\nuse_identity_as_username true\n" + rules,
+		"the default listener":     "per_listener_settings true\nport %[1]s\nbind_address 127.0.0.1\n" + rules,
+	} {
+		t.Run(name, func(t *testing.T) {
+			address := proctest.FreeAddress(t)
+			_, port, err := net.SplitHostPort(address)
+			check(t, err)
+			path := write(t, "mosquitto.conf", fmt.Sprintf(conf, port)+"user "+must(user.Current()).Username+"\n")
+			brokertest.Mosquitto(t, path)
+			if got := loginMQTT(t, address, "web", "stranger").relay(loginMQTT(t, address, "planner", "planner"), webCard); len(got) != 1 {
+				t.Errorf("the forgery did not arrive: %v", got)
+			}
+			if found := findings(t, audit.ReadMosquitto, path, mesh); !slices.ContainsFunc(found, func(f audit.Finding) bool {
+				return f.Kind == audit.ForgeCard && f.Login == "web" && f.Topic == webCard
+			}) {
+				t.Errorf("the audit does not name it: %+v", found)
+			}
+		})
+	}
+}

@@ -1,6 +1,7 @@
 package audit
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 	"strings"
@@ -18,7 +19,7 @@ func ReadNATS(path string) (*Config, error) {
 	if err != nil {
 		return nil, err
 	}
-	r := &natsReader{Config: Config{starOpens: true}, names: map[string]bool{}}
+	r := &natsReader{Config: Config{starOpens: true}, names: map[string]bool{}, streamAccounts: []string{globalAccount}}
 	r.server(top)
 	if r.err != nil {
 		return nil, r.err
@@ -33,6 +34,8 @@ type natsReader struct {
 	// byCertificate says that every listener takes the user from a client certificate.
 	byCertificate bool
 	jetStream     bool
+	// streamAccounts may have streams once JetStream is on.
+	streamAccounts []string
 }
 
 func (r *natsReader) fail(n node, format string, args ...any) {
@@ -94,6 +97,7 @@ func (r *natsReader) server(top node) {
 	r.mappings(s["mappings"], globalAccount)
 	accounts := r.accounts(s["accounts"])
 	r.otherDoors(s)
+	r.systemUsers(cmp.Or(r.text(s["system_account"], "system_account"), "$SYS"))
 
 	onlySystem := len(accounts) == 1 && (accounts[0] == "$SYS" || accounts[0] == s["system_account"].value)
 	switch {
@@ -135,6 +139,26 @@ func (r *natsReader) otherDoors(s map[string]node) {
 	}
 }
 
+// systemUsers notes who can use JetStream for other accounts. The API is served
+// in the system account, and there it believes a header on whose request it is.
+func (r *natsReader) systemUsers(system string) {
+	for _, l := range r.logins {
+		if l.account != system {
+			continue
+		}
+		via, ok := reaches(l.publish, jetStreamAPI[0], slices.Clip(jetStreamInfo)...)
+		if !ok {
+			continue
+		}
+		for _, account := range r.streamAccounts {
+			r.doubts = append(r.doubts, doubt{login: l.name, account: account, cause: cause{
+				via.at, fmt.Sprintf("%s; from the system account it can make streams in %q, which read and republish any subject", via.text, account),
+				`deny it publish on "$JS.>", and remove allow_responses`,
+			}})
+		}
+	}
+}
+
 func (r *natsReader) addUnlimited(name string, why cause) {
 	all := []rule{{pattern: everything, cause: why}}
 	r.logins = append(r.logins, login{name: name, account: globalAccount, publish: all, subscribe: all})
@@ -162,6 +186,9 @@ func (r *natsReader) accounts(block node) (names []string) {
 		}
 		names = append(names, name)
 		s := r.settings(account, "an account", accountSchema)
+		if isOn(s["jetstream"]) || s["jetstream"].isBlock() {
+			r.streamAccounts = append(r.streamAccounts, name)
+		}
 		r.users(s["users"], s["default_permissions"], name)
 		r.mappings(s["mappings"], name)
 		r.crossings(s["imports"], name, "imports")

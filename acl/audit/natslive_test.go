@@ -299,3 +299,23 @@ func relay(t *testing.T, from, to *nats.Conn, topics, subscriptions []string, ar
 	}
 	flush(t, to)
 }
+
+func TestTheSystemAccountMakesStreamsForTheMeshs(t *testing.T) {
+	path := write(t, "nats.conf", natsConfig(t)+"jetstream: true\naccounts {SYS {users: [{user: ops, password: secret-ops}]}}\nsystem_account: SYS\n")
+	s := startNATS(t, path)
+	billing, witness := loginNATS(t, s, "billing"), loginNATS(t, s, "planner")
+	cards := must(witness.SubscribeSync(cardSubject))
+	create := nats.NewMsg("$JS.API.STREAM.CREATE.S")
+	create.Header.Set(server.ClientInfoHdr, `{"acc":"$G"}`)
+	create.Data = must(json.Marshal(server.StreamConfig{
+		Name: "S", Subjects: []string{ownSubject}, Storage: server.MemoryStorage, RePublish: &server.RePublish{Source: ownSubject, Destination: cardSubject},
+	}))
+	check(t, loginNATS(t, s, "ops").PublishMsg(create))
+	await(t, "the forgery", func() bool {
+		check(t, billing.Publish(ownSubject, []byte(forged)))
+		flush(t, billing, witness)
+		n, _, err := cards.Pending()
+		return err == nil && n > 0
+	})
+	expect(t, findings(t, audit.ReadNATS, path, mesh), "cannot_prove ops", "system account")
+}

@@ -59,6 +59,9 @@ func TestNATS(t *testing.T) {
 		"an operator":      {"operator: op.jwt", "cannot_prove, " + missing, "JWT"},
 		"two spellings":    {replace(t, good, "publish: {", "pub: \">\"\npublish: {"), all("billing") + ", cannot_prove", "twice"},
 		"another account":  {inAccount("", "OTHER {users: [{user: ops, password: secret-ops}]}"), "", ""},
+		"a system user":    {inAccount("jetstream: enabled", `"$SYS" {users: [{user: ops, password: secret-ops}]}`), "cannot_prove ops", `streams in "MESH"`},
+		"it has no API":    {inAccount("jetstream: enabled", `"$SYS" {users: [{user: ops, password: secret-ops, permissions: {publish: {deny: "$JS.>"}}}]}`), "", ""},
+		"no streams there": {inAccount("", `"$SYS" {users: [{user: ops, password: secret-ops}]}`), "", ""},
 		"a stream import":  {inAccount(`imports: [{stream: {account: OTHER, subject: "trust.>"}, prefix: "acme.prod.a2a.v1"}]`, ""), "cannot_prove", "trust/x"},
 		"an import apart":  {inAccount(`imports: [{stream: {account: OTHER, subject: ">"}, prefix: "news"}]`, ""), "", ""},
 		"a service import": {inAccount(`imports: [{service: {account: OTHER, subject: "echo"}}]`, ""), "cannot_prove", "imports"},
@@ -92,6 +95,7 @@ func TestMosquitto(t *testing.T) {
 	good := compileMosquitto(mesh)
 	const (
 		secure    = "listener 1883\nacl_file acl\npassword_file passwords\n"
+		certified = "allow_anonymous true\nacl_file acl\nlistener 8883\nrequire_certificate true\nuse_identity_as_username true\n"
 		passwords = "# users\nweb:secret-1\niam:secret-2\nplanner:secret-3\nbilling:secret-4\n"
 		everyone  = "forge_card billing, forge_card iam, forge_card planner, forge_card web"
 	)
@@ -115,6 +119,14 @@ func TestMosquitto(t *testing.T) {
 		"no password file":       {"listener 1883\nacl_file acl\nallow_anonymous true\n", good, "", "any name"},
 		"no listener":            {"acl_file acl\n", good, "", "defaults to"},
 		"unreadable passwords":   {"listener 1883\nacl_file acl\npassword_file absent\n", good, "cannot_prove", "cannot be read"},
+		"certificates":           {certified + "certfile c\nkeyfile k\n", good, "", ""},
+		"certificates, no TLS":   {certified, good, "", "any name"},
+		"a late port":            {"per_listener_settings true\nallow_anonymous true\n" + secure + "port 1884\n", good, "", "no acl_file"},
+		"guests by default":      {"per_listener_settings true\nport 1883\nacl_file acl\npassword_file passwords\n", "topic read #\n" + good, "eavesdrop (anonymous)", "conf:2: port opens"},
+		"a port, no guests":      {"port 1883\nacl_file acl\npassword_file passwords\n", "topic read #\n" + good, "", ""},
+		"an open one, unasked":   {"per_listener_settings true\nmax_connections 9\n" + secure, good, "", "conf:2: max_connections opens"},
+		"an unasked listener":    {"max_connections 9\n" + certified + "certfile c\nkeyfile k\n", good, "", "any name"},
+		"no unasked listener":    {"max_connections -1\n" + certified + "certfile c\nkeyfile k\n", good, "", ""},
 		"a plugin":               {secure + "plugin auth.so\nplugin_opt_key secret-key\n", good, "cannot_prove", "plugin"},
 		"a bridge":               {secure + "connection up\naddress up.example.com\nremote_password secret-up\ntopic # both\n", good, "cannot_prove", "bridge"},
 	} {
@@ -125,6 +137,9 @@ func TestMosquitto(t *testing.T) {
 			}
 			found := findings(t, audit.ReadMosquitto, write(t, files...), mesh)
 			if c.want == "" && c.words != "" { // Wide open, so there is too much to list.
+				if len(found) == 0 {
+					t.Fatal("no findings")
+				}
 				found = found[:1]
 				c.want = "forge_card " + found[0].Login
 			}
