@@ -16,7 +16,9 @@ import (
 
 func TestCapabilitiesNameOnlyWhatTheCallerHolds(t *testing.T) {
 	w := start(t, "")
-	ask := func(credential string) string { return w.do(http.MethodGet, "/api/v1/capabilities", credential, "").body }
+	ask := func(credential string) string {
+		return w.do(http.MethodGet, "/api/v1/capabilities", credential, "").body
+	}
 	if got := ask(powerless); !strings.HasSuffix(got, `"system":[],"workspaces":{},"agents":[]}`) {
 		t.Errorf("one who may do nothing is told %s", got)
 	}

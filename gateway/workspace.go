@@ -128,7 +128,7 @@ type taskView struct {
 
 type ownerView struct {
 	Subject string `json:"sub"`
-	IdP     string `json:"idp,omitzero"`
+	IdP     string `json:"idp,omitzero"` //nolint:revive // Identity provider is spelled IdP.
 	Name    string `json:"name,omitzero"`
 	Email   string `json:"email,omitzero"`
 }

@@ -42,7 +42,7 @@ func TestAnAdminSendsATaskOpensItsPictureRevokesAUserAndFindsTheRefusal(t *testi
 	b.press("nav a", "Revocations")
 	b.see("main[data-page=revocations] tr", "user", "clerk")
 	b.press("nav a", "Refusals")
-	b.see(".refusal", "web", "Likely fix")
+	b.see(".refusal", "web", "revoked", "Likely fix")
 	b.see(".refusal", "missing_scope", "payments", "does not hold a scope")
 	b.visit("audit?user=clerk")
 	b.see("tr", "operator", "revoke", "clerk", "done")

@@ -115,7 +115,10 @@ func (m *mesh) post(credential, path, body string) (int, []byte) {
 	request := brokertest.Must(http.NewRequestWithContext(m.t.Context(), http.MethodPost, m.GatewayURL+path, strings.NewReader(body)))
 	request.Header.Set("Authorization", "Bearer "+credential)
 	request.Close = true
-	response := brokertest.Must(http.DefaultClient.Do(request))
+	response, err := http.DefaultClient.Do(request)
+	if err != nil {
+		m.t.Fatal(err)
+	}
 	defer func() { _ = response.Body.Close() }()
 	return response.StatusCode, brokertest.Must(io.ReadAll(response.Body))
 }
