@@ -125,6 +125,17 @@ func TestARevokedProviderIsLeftAndServesNothing(t *testing.T) {
 	wantError(t, err, "own token is not valid")
 }
 
+// The caller's token names no target, so it does not rest on the provider's.
+func TestOpenStreamsEndWithTheProvidersToken(t *testing.T) {
+	w := newWorld(t)
+	c := w.client(user("u-1", "audit"))
+	stream := must(c.hello(w.provider("").info().Addresses, wire.ProtocolMCP, c.token, warehouse))(t)
+	check(t, w.revoke(registry.RevokedUser, "operator"))
+	if _, err := io.Copy(io.Discard, stream); err == nil || os.IsTimeout(err) {
+		t.Errorf("the stream was not cut: %v", err)
+	}
+}
+
 func TestABanReachesANodeByGossipAlone(t *testing.T) {
 	w := newWorld(t)
 	p, neighbour, bad := w.provider(""), w.client(user("u-2", "finance")), w.client(user("u-1", "finance"))

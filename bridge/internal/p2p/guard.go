@@ -9,6 +9,8 @@ import (
 	"github.com/trustmesh/trustmesh/bridge/policy"
 )
 
+var errLapsed = fmt.Errorf("%w: this node's own token is not valid, and it serves nothing until it has another", ErrUnavailable)
+
 // Admit decides on a caller of a node. The zero service asks only whether the
 // token is valid. A node whose own token has lapsed admits nobody, since the
 // hub no longer tells it of bans.
@@ -23,15 +25,26 @@ func (p *Peer) Admit(ctx context.Context, token []byte, from string, s policy.Se
 		return nil, err
 	}
 	if err := p.CheckToken(ctx); err != nil {
-		return nil, fmt.Errorf("%w: this node's own token is not valid, and it serves nothing until it has another", ErrUnavailable)
+		return nil, errLapsed
 	}
 	return decision, nil
 }
 
 // CheckToken says why the node's own token is not valid now, if it is not.
 func (p *Peer) CheckToken(ctx context.Context) error {
-	_, err := p.withNewKeys(ctx, func() (*policy.Decision, error) { return p.verifier.Authenticate(ctx, p.Token(), p.ID()) })
+	_, err := p.recheckOwn(ctx, nil)
 	return err
+}
+
+// recheckOwn turns to the node's newest token only when the last decision, if
+// any, has fallen: a recheck waits in no queue.
+func (p *Peer) recheckOwn(ctx context.Context, last *policy.Decision) (*policy.Decision, error) {
+	if last != nil {
+		if decision, err := p.verifier.Recheck(ctx, last); err == nil {
+			return decision, nil
+		}
+	}
+	return p.withNewKeys(ctx, func() (*policy.Decision, error) { return p.verifier.Authenticate(ctx, p.Token(), p.ID()) })
 }
 
 func (p *Peer) withNewKeys(ctx context.Context, ask func() (*policy.Decision, error)) (decision *policy.Decision, err error) {
@@ -45,17 +58,27 @@ func (p *Peer) withNewKeys(ctx context.Context, ask func() (*policy.Decision, er
 }
 
 // Guard returns a context that ends, with the reason as its cause, as soon as
-// the decision no longer stands or the peer closes. Call release when done.
+// the decision no longer stands, a node's own token lapses or the peer closes.
+// Call release when done.
 func (p *Peer) Guard(parent context.Context, decision *policy.Decision) (_ context.Context, release func()) {
 	ctx, end := context.WithCancelCause(parent)
 	closed := fmt.Errorf("%w: the peer is stopping", ErrUnavailable)
+	isNode := p.Token() != nil
 	watch := func(running context.Context) {
+		var own *policy.Decision
 		for {
 			changed := p.changed.Next()
 			var err error
 			if decision, err = p.verifier.Recheck(ctx, decision); err != nil {
 				end(err)
 				return
+			}
+			if isNode {
+				// Overload is no verdict, or strangers could end open streams.
+				if own, err = p.recheckOwn(ctx, own); err != nil && !errors.Is(err, policy.ErrBusy) {
+					end(errLapsed)
+					return
+				}
 			}
 			select {
 			case <-changed:
