@@ -53,7 +53,7 @@ func connect(ctx context.Context, transport mcp.Transport) (b *backend, err erro
 	ctx, cancel := context.WithTimeout(ctx, backendStartTimeout)
 	defer cancel()
 	b = new(backend)
-	client := mcp.NewClient(p2p.Implementation(), &mcp.ClientOptions{Capabilities: new(mcp.ClientCapabilities), ProgressNotificationHandler: b.passProgress})
+	client := p2p.NewClient(mcp.ClientOptions{Capabilities: new(mcp.ClientCapabilities), ProgressNotificationHandler: b.passProgress})
 	b.ClientSession, err = client.Connect(ctx, transport, &mcp.ClientSessionOptions{ProtocolVersion: backendProtocol})
 	return b, err
 }

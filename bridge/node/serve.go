@@ -106,9 +106,16 @@ func (n *Node) serveMCP(ctx context.Context, stream network.Stream) {
 	if !p2p.Answer(stream, n.peer.Token(), err) {
 		return
 	}
-	if session, err := server.Connect(ctx, p2p.NewTransport(ctx, stream, release), nil); err == nil {
+	if session, err := server.Connect(ctx, p2p.NewTransport(ctx, stream, messageLimit(asked.name), release), nil); err == nil {
 		n.log.Debug("an MCP session ended", zap.String("peer", decision.Peer()), zap.Error(session.Wait()))
 	}
+}
+
+func messageLimit(s policy.Service) int {
+	if s == policy.Catalog() {
+		return wire.MaxCatalogBytes
+	}
+	return wire.MaxMessageBytes
 }
 
 // serveHTTP answers one request. Each needs its own decision and its own guard.
@@ -150,7 +157,9 @@ func (n *Node) serveRequest(w http.ResponseWriter, r *http.Request, stream netwo
 	defer release()
 	// A reset, since a clean end would pass for a whole reply.
 	defer context.AfterFunc(ctx, func() { _ = stream.Reset() })()
-	s.serveHTTP(w, r.WithContext(ctx), callerOf(decision), rest)
+	r = r.WithContext(ctx)
+	r.Body = http.MaxBytesReader(w, r.Body, int64(messageLimit(name)))
+	s.serveHTTP(w, r, callerOf(decision), rest)
 }
 
 // oneConn is a listener that yields one connection, and ends when that does.

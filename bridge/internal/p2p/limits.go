@@ -26,6 +26,7 @@ const (
 	maxEarlyBans      = 10_000
 	maxEventBytes     = 4096
 	maxOpenCalls      = 256 // On one MCP stream.
+	maxNotices        = 2 * maxOpenCalls
 	maxErrorBytes     = 600
 	maxHeaderBytes    = 128 << 10 // The largest token takes 84 KiB.
 	maxBodyBytes      = 16 << 20

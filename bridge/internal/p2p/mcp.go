@@ -21,6 +21,40 @@ func Implementation() *mcp.Implementation {
 	return &mcp.Implementation{Name: "trustmesh", Version: "1"}
 }
 
+// NewClient returns an MCP client that no server's result can crash. The SDK
+// panics on some, and would start a goroutine for each input that one asks for.
+func NewClient(options mcp.ClientOptions) *mcp.Client {
+	options.MultiRoundTrip = &mcp.MultiRoundTripOptions{Disabled: true}
+	client := mcp.NewClient(Implementation(), &options)
+	client.AddSendingMiddleware(func(next mcp.MethodHandler) mcp.MethodHandler {
+		return func(ctx context.Context, method string, request mcp.Request) (result mcp.Result, err error) {
+			defer func() {
+				if fault := recover(); fault != nil {
+					result, err = nil, fmt.Errorf("the result of %s cannot be read: %v", method, fault)
+				}
+			}()
+			result, err = next(ctx, method, request)
+			if err == nil && asksForInput(result) {
+				return nil, fmt.Errorf("the result of %s asks for input, which is not relayed", method)
+			}
+			return result, err
+		}
+	})
+	return client
+}
+
+func asksForInput(result mcp.Result) bool {
+	switch r := result.(type) {
+	case *mcp.CallToolResult:
+		return r.InputRequests != nil
+	case *mcp.GetPromptResult:
+		return r.InputRequests != nil
+	case *mcp.ReadResourceResult:
+		return r.InputRequests != nil
+	}
+	return false
+}
+
 // Session opens an MCP session with a verified provider. It ends when it is
 // closed, when ctx does, or when either side's token lapses.
 func (p *Peer) Session(ctx context.Context, call Call) (*mcp.ClientSession, error) {
@@ -50,7 +84,7 @@ func (p *Peer) session(ctx context.Context, c channel) (*mcp.ClientSession, erro
 	guarded, release := p.Guard(ctx, c.provider)
 	ctx, cancel := context.WithTimeout(guarded, answerTimeout)
 	defer cancel()
-	session, err := mcp.NewClient(Implementation(), nil).Connect(ctx, NewTransport(guarded, c.Stream, release), nil)
+	session, err := NewClient(mcp.ClientOptions{}).Connect(ctx, newFramed(guarded, c.Stream, release), nil)
 	if err != nil {
 		release()
 		return nil, fmt.Errorf("%w: %s began no MCP session: %w", ErrUnavailable, c.provider.Peer(), err)
@@ -58,17 +92,29 @@ func (p *Peer) session(ctx context.Context, c channel) (*mcp.ClientSession, erro
 	return session, nil
 }
 
-// NewTransport carries one MCP message in each frame of a stream. Closing it
-// calls release, which must end ctx; the end of ctx resets the stream.
-func NewTransport(ctx context.Context, stream network.Stream, release func()) mcp.Transport {
+// NewTransport is the provider's end of a stream with one MCP message in each
+// frame, which reads none past limit. Closing it calls release, which must end
+// ctx; the end of ctx resets the stream.
+func NewTransport(ctx context.Context, stream network.Stream, limit int, release func()) mcp.Transport {
+	f := newFramed(ctx, stream, release)
+	f.limit, f.serving = limit, true
+	return f
+}
+
+func newFramed(ctx context.Context, stream network.Stream, release func()) *framed {
 	context.AfterFunc(ctx, func() { _ = stream.Reset() })
-	return &framed{guarded: ctx, stream: stream, release: release}
+	return &framed{guarded: ctx, stream: stream, release: release, limit: wire.MaxMessageBytes}
 }
 
 type framed struct {
 	guarded context.Context
 	stream  network.Stream
 	release func()
+	limit   int
+	serving bool
+	// notices counts a caller's notifications less its calls, since the SDK queues
+	// them without bound. Only the reader uses it.
+	notices int
 	writing sync.Mutex
 	// open counts unanswered calls, for each of which the SDK holds a goroutine.
 	open atomic.Int32
@@ -93,7 +139,7 @@ func (f *framed) Read(context.Context) (jsonrpc.Message, error) {
 }
 
 func (f *framed) read() (jsonrpc.Message, error) {
-	frame, err := wire.ReadFrame(f.stream, wire.MaxMessageBytes)
+	frame, err := wire.ReadFrame(f.stream, f.limit)
 	switch {
 	case f.guarded.Err() != nil:
 		return nil, context.Cause(f.guarded)
@@ -105,8 +151,14 @@ func (f *framed) read() (jsonrpc.Message, error) {
 		return nil, strictjson.ErrTooDeep
 	}
 	message, err := jsonrpc.DecodeMessage(frame)
-	if request, ok := message.(*jsonrpc.Request); ok && request.IsCall() && f.open.Add(1) > maxOpenCalls {
-		return nil, fmt.Errorf("more than %d calls are open on one stream", maxOpenCalls)
+	if request, ok := message.(*jsonrpc.Request); ok && request.IsCall() {
+		if f.notices = max(f.notices-1, 0); f.open.Add(1) > maxOpenCalls {
+			return nil, fmt.Errorf("more than %d calls are open on one stream", maxOpenCalls)
+		}
+	} else if ok && f.serving {
+		if f.notices++; f.notices > maxNotices {
+			return nil, fmt.Errorf("the caller sent over %d more notifications than calls", maxNotices)
+		}
 	}
 	return message, err
 }

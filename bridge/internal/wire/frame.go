@@ -25,6 +25,7 @@ const (
 // The largest frames. Only the first can come from a stranger.
 const (
 	MaxAuthBytes     = 64 << 10
+	MaxCatalogBytes  = 64 << 10 // Of a message to the catalog, which needs no grant.
 	MaxMessageBytes  = 16 << 20
 	MaxSnapshotBytes = 64 << 20
 )
