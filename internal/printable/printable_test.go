@@ -12,11 +12,13 @@ import (
 
 func TestText(t *testing.T) {
 	for text, want := range map[string]string{
-		"Zoë\t李\n":     "Zoë\t李\n",
-		"\x1b[2Jgone":  "�[2Jgone",
-		"a\rb\x00\x7f": "a�b��",
-		"\u009b2J":     "�2J",
-		"\x9b2J":       "�2J",
+		"Zoë\t李\n":       "Zoë\t李\n",
+		"\x1b[2Jgone":    "�[2Jgone",
+		"a\rb\x00\x7f":   "a�b��",
+		"\u009b2J":       "�2J",
+		"a\u202eb\u2067": "a�b�",
+		"a\u200fb\u200d": "a\u200fb\u200d",
+		"\x9b2J":         "�2J",
 	} {
 		if got := printable.Text(text); got != want {
 			t.Errorf("%q: got %q, want %q", text, got, want)
