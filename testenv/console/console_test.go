@@ -174,6 +174,9 @@ func TestALinkSignsInLeavesNoKeyInTheAddressAndManagesUsers(t *testing.T) {
 
 	b.visit("mesh")
 	b.see("tr", "archive", "not heard")
+	b.see(`tr:has([aria-label^="Revoke the key"])`, "webgateway")
+	b.see("tr:has(code)", "iamiam")
+	b.want(`[aria-label="Revoke web"], [aria-label="Revoke iam"], [aria-label$=" of iam"]`, "")
 	b.press(`[aria-label="Revoke shout"]`)
 	b.press("dialog [type=submit]")
 	b.see("tr", "shout", "revoked")

@@ -41,7 +41,7 @@ export function meshPage(context) {
       return [
         h("p", { class: "chips" }, Object.entries(tones).reverse().map(([status, tone]) => count(status) > 0 && badge(`${count(status)} ${status}`, tone)),
           h("small", {}, `in ${namespace}, as the gateway ${gateway} hears it`)),
-        rows.length === 0 ? empty("No component matches", "Search by id, type or key id.") : table("Components", columns(view.reload), rows.slice(0, limit)),
+        rows.length === 0 ? empty("No component matches", "Search by id, type or key id.") : table("Components", columns(gateway, view.reload), rows.slice(0, limit)),
         rows.length > limit && button(`Show more (${rows.length - limit} left)`, () => {
           limit += pageSize;
           view.redraw();
@@ -59,13 +59,15 @@ export function meshPage(context) {
 const keysOf = ({ replicas }) => [...new Map(replicas.flatMap((r) => r.keys).map((key) => [key.kid, key])).values()];
 const latest = ({ replicas }, name) => replicas.length > 0 && relative(replicas.map((r) => r[name]).sort((a, b) => Date.parse(b) - Date.parse(a))[0]);
 
-const columns = (reload) => ({
+// The iam component signs the list, so neither it nor its keys can be on it. A
+// gateway that revoked itself could not lift that.
+const columns = (gateway, reload) => ({
   Component: (c) => [h("strong", {}, c.id), note(c.type, c.workspace && c.workspace !== "default" && ` in ${c.workspace}`, !c.declared && ", not in this gateway's mesh file")],
   Status: (c) => [badge(c.status, tones[c.status]), note(c.replicas.length > 1 && plural(c.replicas.length, "replica"), c.status === "not heard" && "Is it running?")],
-  Keys: (c) => keysOf(c).map((key) => h("p", { class: "chips" }, short(key.kid), key.revoked ? badge("revoked", "bad") : can("trust:admin")
+  Keys: (c) => keysOf(c).map((key) => h("p", { class: "chips" }, short(key.kid), key.revoked ? badge("revoked", "bad") : can("trust:admin") && c.type !== "iam"
     && button("Revoke key", () => revoke({ kind: "key", name: key.thumbprint }, reload), { class: "quiet", "aria-label": `Revoke the key ${key.kid} of ${c.id}` }))),
   "Card issued": (c) => latest(c, "issued"),
   "Card lapses": (c) => latest(c, "lapses"),
-  Actions: can("trust:admin") && ((c) => !c.revoked
+  Actions: can("trust:admin") && ((c) => !c.revoked && c.type !== "iam" && c.id !== gateway
     && button("Revoke", () => revoke({ kind: "component", name: c.id }, reload), { class: "quiet danger", "aria-label": `Revoke ${c.id}` })),
 });

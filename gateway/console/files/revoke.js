@@ -8,7 +8,7 @@ const effects = {
   user: "Their sign-ins, API keys and running tasks end now, across the mesh. To keep them from signing in again, disable them too.",
   task: "It stops, with all that it delegated.",
   token: "That credential ends now.",
-  component: "Nothing that it signs is accepted until this is lifted. Revoking the gateway that you are using, or its iam, can lock you out.",
+  component: "Nothing that it signs is accepted until this is lifted. Only another gateway can lift a gateway's revocation, so never revoke your only one.",
   key: "Nothing signed with it is accepted until this is lifted. Its component needs a new key to go on working.",
   peer: "Hubs and nodes refuse it until this is lifted.",
 };
