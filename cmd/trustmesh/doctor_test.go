@@ -15,6 +15,9 @@ func TestDoctorExitsByItsFindings(t *testing.T) {
 	if out := healthy.Output(); !strings.HasSuffix(out, "No findings.\n") || strings.Contains(out, "\x1b") || healthy.Stderr() != "" {
 		t.Errorf("a pipe got colour or progress, or no verdict: %q %q", out, healthy.Stderr())
 	}
+	if !strings.Contains(healthy.Stdout(), "in logs and the console are expected") {
+		t.Errorf("nothing explains the probe's refusals: %s", healthy.Stdout())
+	}
 
 	right := s.secret("echo/broker-password")
 	s.write(".trustmesh/echo/broker-password", []byte("not-the-password"))

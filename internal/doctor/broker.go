@@ -141,7 +141,7 @@ func (e *exam) acls(ctx context.Context) {
 		e.problem(f.Login, fmt.Sprintf("%s on %s: %s", f.Kind, f.Topic, f.Rule), fix)
 	}
 	if e.report.Findings == before {
-		e.ok("all", "%d checks with %d logins went as the mesh file says", report.Checks, report.Logins)
+		e.ok("all", "%d checks with %d logins went as the mesh file says; the refusals that they leave in logs and the console are expected", report.Checks, report.Logins)
 	}
 	e.working = slices.DeleteFunc(e.working, func(c meshfile.Component) bool { return lacking[c.ID] })
 }
