@@ -88,7 +88,7 @@ func TestTheReadmeListsEveryPage(t *testing.T) {
 
 func TestTroubleshootingGivesTheConsolesAdvice(t *testing.T) {
 	const path, header = root + "/docs/troubleshooting.md", "| Reason | Meaning | Likely fix |\n|---|---|---|\n"
-	code := regexp.MustCompile(`trustmesh (?:acl who-can|token inspect|revoke component|iam explain|policy explain|cards|doctor)|[a-z_.]*_[a-z_]+`)
+	code := regexp.MustCompile(`trustmesh (?:acl who-can|token inspect|revoke component|iam explain|policy explain|cards|doctor)|[a-z_.]*_[a-z_]+(?:\.enabled)?`)
 	want, _, _ := strings.Cut(read(path), header)
 	want += header
 	for _, a := range advice.All() {
