@@ -73,7 +73,7 @@ func TestNKeysAndPasswordsOverTLS(t *testing.T) {
 	s.setLogin("whoami", "nkey: "+s.nkey("elsewhere.nk"))
 	s.compile()
 	s.natsServer()
-	for _, id := range []string{"web", "iam", "planner"} {
+	for _, id := range []string{"iam", "web", "planner"} {
 		s.serve("run", id)
 	}
 	wantFailure(t, s.start("run", "whoami"), exitUsage, "TRUSTMESH_BROKER_NKEY_FILE")

@@ -39,8 +39,17 @@ func TestSeparateProcessesStartInAnyOrder(t *testing.T) {
 			s.useOwnBroker()
 			s.natsServer()
 			var running []*proctest.Process
+			iamRuns := false
 			for id := range strings.FieldsSeq(order) {
-				running = append(running, s.serve("run", id))
+				p := s.start("run", id)
+				if running, iamRuns = append(running, p), iamRuns || id == "iam"; iamRuns {
+					p.Line("ready")
+				} else {
+					p.AwaitLog("waiting for a first revocation list")
+				}
+			}
+			for _, p := range running {
+				p.Line("ready")
 			}
 			if got := s.send("", "--agent", "planner", "who am I?").Output(); !strings.Contains(got, `"chain":["planner"]`) {
 				t.Errorf("planner answered %s", got)
