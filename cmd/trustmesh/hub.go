@@ -32,7 +32,7 @@ func (a *app) hubCommand() *cobra.Command {
 			"The policy file is read again when it changes.",
 		Example: "  trustmesh hub --issuer https://login.example.org --client-id mesh --policy-file policies.yaml",
 		RunE: func(cmd *cobra.Command, _ []string) (err error) {
-			fromEnv(cmd, map[string]string{"issuer": "SAM_OIDC_ISSUER", "client-id": "SAM_OIDC_ID", "key": "SAM_HUB_KEY", "admin-token": "TRUSTMESH_HUB_ADMIN_TOKEN"})
+			fromEnv(cmd, map[string]string{"issuer": "SAM_OIDC_ISSUER", "client-id": "SAM_OIDC_ID", "key": "SAM_HUB_KEY", "admin-token": "TRUSTMESH_HUB_ADMIN_TOKEN"}) //nolint:gosec // These are names.
 			config.Issuers, config.Audiences, config.Listen, config.Announce = commaList(issuers), commaList(auds), commaList(listen), commaList(announce)
 			config.OmitExpiryCheck, config.Logger = !embedExpiry, a.log.Named("hub")
 			switch config.Key, err = hex.DecodeString(strings.TrimSpace(key)); {

@@ -57,7 +57,7 @@ func (a *app) nodeJoinCommand() *cobra.Command {
 				return usagef("--jwt is empty: give a token, or leave the flag out to sign in with a browser")
 			}
 			if config.JWTFile == "" {
-				fromEnv(cmd, map[string]string{"jwt": "TRUSTMESH_NODE_JWT", "client-secret": "TRUSTMESH_NODE_CLIENT_SECRET"})
+				fromEnv(cmd, map[string]string{"jwt": "TRUSTMESH_NODE_JWT", "client-secret": "TRUSTMESH_NODE_CLIENT_SECRET"}) //nolint:gosec // These are names.
 			}
 			config.Dir, config.HubURL = a.nodeDir(), args[0]
 			config.SignIn = func(ctx context.Context, client oauth2.Config) (*oauth2.Token, error) {
@@ -103,7 +103,7 @@ func (a *app) nodeRunCommand() *cobra.Command {
 			"A line that starts with \"ready\" gives the peer id and the local URL.",
 		Example: "  trustmesh node run --config warehouse.yaml",
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			fromEnv(cmd, map[string]string{"api-token": "TRUSTMESH_NODE_API_TOKEN"})
+			fromEnv(cmd, map[string]string{"api-token": "TRUSTMESH_NODE_API_TOKEN"}) //nolint:gosec // These are names.
 			path, named := defaultNodeConfig, cmd.Flags().Changed("config")
 			if named {
 				path = a.config

@@ -91,7 +91,7 @@ func Run(ctx context.Context, cfg Config) (Report, error) {
 	var err error
 	if e.file, err = meshfile.Load(cfg.Path, cfg.StateDir); err != nil {
 		e.problem(cfg.Path, err.Error(), "correct that and run doctor again: nothing else can be checked without the file")
-		return e.report, nil //nolint:nilerr // It is a finding.
+		return e.report, nil // It is a finding.
 	}
 	if err := e.findHere(); err != nil {
 		return Report{}, err
