@@ -20,7 +20,9 @@ linters:
       excludes:
         - G104 # errcheck reports unchecked errors, and knows which calls cannot fail.
         - G304 # Reading the files that the operator names is the job.
+        - G602 # It takes slices whose length was just checked for empty, and not on every run.
     nolintlint:
+      allow-unused: true # Some of gosec's findings come and go between runs.
       require-explanation: true
       require-specific: true
   exclusions:

@@ -94,7 +94,7 @@ func TestADetachedTaskCanBeFollowed(t *testing.T) {
 	w := start(t, "")
 	for _, version := range versions {
 		client := w.as(owner, "hold", version)
-		task := w.must(client, detached("go"))
+		task := w.must(client, detached())
 		if task.Status.State != a2a.StateSubmitted {
 			t.Fatalf("got %s", task.Status.State)
 		}
@@ -124,7 +124,7 @@ func TestADetachedTaskCanBeFollowed(t *testing.T) {
 func TestCancellingATaskCancelsWhatItDelegated(t *testing.T) {
 	w := start(t, "")
 	client := w.as(owner, "front", a2a.V1)
-	task := w.must(client, detached("go"))
+	task := w.must(client, detached())
 	brokertest.Until(t, "the sub-agent", func() bool { return w.ran.Load() == 1 })
 	for _, method := range []a2a.Method{a2a.CancelTask, a2a.CancelTask, a2a.GetTask} {
 		if got := w.must(client, about(method, task)).Status.State; got != a2a.StateCanceled {

@@ -54,7 +54,7 @@ func TestRefusalsSayNothingAndRunNothing(t *testing.T) {
 func TestOneUserCannotReachAnothersTasks(t *testing.T) {
 	w := start(t, "")
 	waiting := w.must(w.as(owner, "ask", a2a.V1), text("pick"))
-	running := w.must(w.as(owner, "hold", a2a.V1), detached("go"))
+	running := w.must(w.as(owner, "hold", a2a.V1), detached())
 	brokertest.Until(t, "both handlers", func() bool { return w.ran.Load() == 2 })
 
 	speak := func(stranger string, task *a2a.Task, agent string) {
@@ -84,8 +84,8 @@ func TestOneUserCannotReachAnothersTasks(t *testing.T) {
 			s := w.dial(stranger)
 			for _, operation := range []string{"get", "cancel"} {
 				body := `{"operation":"` + operation + `","task_id":"` + task.ID + `"}`
-				if real, none := w.expect("/api/v1/tasks", stranger, body, 404), w.expect("/api/v1/tasks", stranger, strings.Replace(body, task.ID, "none", 1), 404); real.body != none.body {
-					t.Errorf("another's task gives %s, and a missing one %s", real.body, none.body)
+				if theirs, none := w.expect("/api/v1/tasks", stranger, body, 404), w.expect("/api/v1/tasks", stranger, strings.Replace(body, task.ID, "none", 1), 404); theirs.body != none.body {
+					t.Errorf("another's task gives %s, and a missing one %s", theirs.body, none.body)
 				}
 				s.expect(`{"id":"1","service":"tasks","request":`+body+`}`, "not-found")
 			}
@@ -126,7 +126,7 @@ func TestEachUserHasTheirOwnShareOfRequests(t *testing.T) {
 func TestAFullGatewaySaysSo(t *testing.T) {
 	w := start(t, "max_running_tasks: 1")
 	client := w.as(owner, "hold", a2a.V1)
-	task := w.must(client, detached("go"))
+	task := w.must(client, detached())
 	if r := w.expect(plainEcho, owner, guarded[plainEcho], 503, "as many tasks"); r.header.Get("Retry-After") == "" {
 		t.Error("there is no Retry-After")
 	}

@@ -111,20 +111,21 @@ func (g *Gateway) Serve(ctx context.Context, listener net.Listener) error {
 		ErrorLog: zap.NewStdLog(g.log), TLSConfig: g.cfg.TLS.Clone(),
 	}
 	failed := make(chan error, 1)
-	go func() {
+	var serving sync.WaitGroup
+	defer serving.Wait()
+	serving.Go(func() {
 		if server.TLSConfig == nil {
 			failed <- server.Serve(listener)
 			return
 		}
 		server.TLSConfig.MinVersion = max(server.TLSConfig.MinVersion, tls.VersionTLS12)
 		failed <- server.ServeTLS(listener, "", "")
-	}()
+	})
 	select {
 	case err := <-failed:
 		return errors.Join(err, server.Close())
 	case <-ctx.Done():
 	}
-	defer func() { <-failed }()
 	drain, cancelDrain := context.WithTimeout(context.WithoutCancel(ctx), g.cfg.DrainTimeout)
 	defer cancelDrain()
 	farewell, cancelFarewell := context.WithTimeout(context.WithoutCancel(ctx), g.cfg.DrainTimeout+farewellTimeout)

@@ -121,7 +121,7 @@ func TestRevocationEndsCachesStreamsSocketsAndTasks(t *testing.T) {
 	w.expectRan(6)
 	w.expect(plainEcho, w.login("clerk0"), guarded[plainEcho], 200) // A revocation covers only what came before it.
 
-	task := w.must(w.as(w.APIKey, "hold", a2a.V1), detached("go"))
+	task := w.must(w.as(w.APIKey, "hold", a2a.V1), detached())
 	brokertest.Until(t, "the task to run", func() bool { return w.ran.Load() == 8 })
 	w.expect(revocationsPath, w.APIKey, `{"kind":"task","name":"`+task.ID+`"}`, 200)
 	brokertest.Next(t, w.stopped)

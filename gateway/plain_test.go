@@ -58,11 +58,11 @@ func TestAStoredTaskKeepsItsOwnerReceiptAndTree(t *testing.T) {
 		Task struct {
 			Answer, Receipt string
 			SignedReply     string `json:"signed_reply"`
-			Owner           struct{ Sub, IdP string }
+			Owner           struct{ Sub, IDP string }
 			Delegations     []struct{ Agent, State, Receipt string }
 		}
 	}](t, w.expect("/api/v1/tasks", owner, `{"operation":"get","task_id":"`+id+`"}`, 200).body).Task
-	if task.Answer != "begun, done" || task.Owner.Sub != "owner" || task.Owner.IdP != "test" ||
+	if task.Answer != "begun, done" || task.Owner.Sub != "owner" || task.Owner.IDP != "test" ||
 		len(task.Delegations) != 1 || task.Delegations[0].Agent != "hold" || task.Delegations[0].Receipt == "" {
 		t.Fatalf("got %+v", task)
 	}
@@ -82,7 +82,7 @@ func TestAStoredTaskKeepsItsOwnerReceiptAndTree(t *testing.T) {
 
 func TestOldTasksAreDeleted(t *testing.T) {
 	w := start(t, "task_retention_seconds: 1")
-	running := w.must(w.as(owner, "hold", "1.0"), detached("go"))
+	running := w.must(w.as(owner, "hold", "1.0"), detached())
 	id := read[plainAnswer](t, w.expect(plainEcho, owner, `{"question":"hi"}`, 200).body).TaskID
 	brokertest.Until(t, "the ended task to go", func() bool {
 		return w.do("POST", "/api/v1/tasks", owner, `{"operation":"get","task_id":"`+id+`"}`).status == 404

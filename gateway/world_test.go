@@ -199,8 +199,8 @@ func (w *world) refused(client a2ahttp.Client, request a2a.Request, code a2a.Cod
 
 func text(s string) a2a.Request { return a2ahttp.NewSend(a2a.SendMessage, s) }
 
-func detached(s string) a2a.Request {
-	request := text(s)
+func detached() a2a.Request {
+	request := text("go")
 	request.ReturnImmediately = true
 	return request
 }

@@ -55,7 +55,7 @@ func (x *index) search(want []string) (holder trustcard.Component, path []string
 		}
 		return x.search([]string{"*", ">"})
 	}
-	next, rest, candidates := want[0], want[1:], x.levels //nolint:gosec // An empty want has returned above.
+	next, rest, candidates := want[0], want[1:], x.levels
 	if next != "*" {
 		candidates = []string{next, "*"}
 	}

@@ -72,7 +72,7 @@ func WriteJSON(w http.ResponseWriter, status int, body []byte) error {
 	w.Header().Set("Content-Type", jsonType)
 	w.Header().Set("X-Content-Type-Options", "nosniff")
 	w.WriteHeader(status)
-	_, err := w.Write(append(body, '\n')) //nolint:gosec // It is JSON, and labelled so.
+	_, err := w.Write(append(body, '\n'))
 	return err
 }
 

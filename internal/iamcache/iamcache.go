@@ -177,7 +177,7 @@ func (c *Cache) decide(ctx context.Context, who iam.Identity, checks []iam.Check
 // Attest returns the claims for a user's token. They are kept only as long as
 // the verdict that allowed the task, so that the two never disagree.
 func (c *Cache) Attest(ctx context.Context, who *Caller, flows []iam.Resource, allowed Verdict) (identity.Claims, error) {
-	key := c.key(who).number(uint64(allowed.until.UnixNano())) //nolint:gosec // Only its bits matter.
+	key := c.key(who).number(uint64(allowed.until.UnixNano()))
 	for _, flow := range flows {
 		key = key.resource(flow)
 	}

@@ -56,6 +56,8 @@ func Start(tb testing.TB) *Server {
 	s.Put("clientUsernames", Object{"clientUsername": "default", "aclProfileName": "default", "enabled": false})
 	server := httptest.NewServer(s)
 	tb.Cleanup(server.Close)
+	s.mu.Lock() // The first request may come from another process, which orders nothing here.
+	defer s.mu.Unlock()
 	s.URL, s.linksHost = server.URL, server.URL
 	return s
 }

@@ -12,7 +12,7 @@ import (
 )
 
 const (
-	// KeyReceipt, in a task's metadata, is the agent's verified signature over its answer.
+	// KeyReceipt is where a task's metadata holds the agent's verified signature over its answer.
 	KeyReceipt = "trustmesh/receipt"
 	// ownKeys starts every metadata key that is the mesh's to write.
 	ownKeys = "trustmesh/"

@@ -93,7 +93,7 @@ func (r *Runner) adoptOrphans(ctx context.Context) error {
 			err = r.takeOver(ctx, record)
 		}
 		if errors.Is(err, ErrFull) || errors.Is(err, ErrStopping) || errors.Is(err, ErrStore) || ctx.Err() != nil {
-			return nil // They are logged, or no fault; the next round tries again.
+			return nil //nolint:nilerr // They are logged, or no fault; the next round tries again.
 		} else if err != nil && !errors.Is(err, taskstore.ErrChanged) {
 			fault = fmt.Errorf("task %s: %w", orphan.ID, err)
 		}

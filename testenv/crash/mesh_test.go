@@ -229,9 +229,9 @@ func (g *gateway) list() (tasks []*a2a.Task) {
 	}
 }
 
-// status is that of a GET, or 0 if nothing answers.
-func (g *gateway) status(path string) int {
-	response, err := g.http.Get(g.url + path)
+// readiness is the status of /readyz, or 0 if nothing answers.
+func (g *gateway) readiness() int {
+	response, err := g.http.Get(g.url + "/readyz")
 	if err != nil {
 		return 0
 	}

@@ -62,7 +62,7 @@ func TestWithoutItsDatabaseAGatewayPromisesNothing(t *testing.T) {
 			t.Errorf("%s got HTTP %d, Retry-After %q and %v", request.Method, seen.status, seen.retryAfter, err)
 		}
 	}
-	brokertest.Until(t, "the gateway is not ready", func() bool { return g.status("/readyz") == http.StatusServiceUnavailable })
+	brokertest.Until(t, "the gateway is not ready", func() bool { return g.readiness() == http.StatusServiceUnavailable })
 	if end := stream.end(); end.task.Status.State.Settled() || namedTask(t, end.err) != id {
 		t.Errorf("the stream told of an end that is not stored: %s, %v", end.task.Status.State, end.err)
 	}
@@ -70,7 +70,7 @@ func TestWithoutItsDatabaseAGatewayPromisesNothing(t *testing.T) {
 
 	restore()
 	brokertest.Until(t, "both gateways are ready", func() bool {
-		return g.status("/readyz") == http.StatusOK && other.status("/readyz") == http.StatusOK
+		return g.readiness() == http.StatusOK && other.readiness() == http.StatusOK
 	})
 	m.wantAnswer(g.awaitEnd("worker", id), "hold during streamed")
 	m.wantAnswer(g.awaitEnd("worker", waitedID), "hold during waited for")

@@ -29,7 +29,7 @@ func TestSIGTERMLetsRunningTasksFinish(t *testing.T) {
 	waited, unwatched := g.background(blocking("hold first waited for")), g.must("worker", atOnce("hold second unwatched"))
 	m.awaitRun("hold first waited for")
 	g.Signal(syscall.SIGTERM)
-	brokertest.Until(t, "the gateway takes nothing new", func() bool { return g.status("/readyz") != http.StatusOK })
+	brokertest.Until(t, "the gateway takes nothing new", func() bool { return g.readiness() != http.StatusOK })
 	m.open("first")
 	m.wantAnswer(waited.result(), "hold first waited for")
 	m.open("second")
