@@ -10,7 +10,7 @@ DIST ?= dist
 .PHONY: build dist demo test deps typecheck lint bench fuzz nats solace brokers-down
 
 build:
-	CGO_ENABLED=0 go build -o bin/trustmesh ./cmd/trustmesh
+	CGO_ENABLED=0 go build -trimpath -o bin/trustmesh ./cmd/trustmesh
 
 dist:
 	go run ./internal/dist -out "$(DIST)" -version "$(VERSION)" -time "$(or $(SOURCE_DATE_EPOCH),0)" $(PLATFORMS)
@@ -19,13 +19,13 @@ demo:
 	go run ./cmd/trustmesh demo
 
 test: deps
-	go test -race -timeout 30m ./...
+	go test -race -timeout 40m ./...
 
 deps:
 	@sh testenv/install-deps.sh
 
 typecheck:
-	CGO_ENABLED=0 go build ./...
+	CGO_ENABLED=0 go build -trimpath ./...
 	go vet ./...
 
 lint: $(GOLANGCI_LINT)

@@ -98,12 +98,16 @@ func (n Node) decodeStruct(out reflect.Value) error {
 
 func suggest(key string, fields map[string]reflect.StructField) string {
 	names := slices.Sorted(maps.Keys(fields))
+	var homes []string
 	for _, block := range names {
 		if t := fields[block].Type; t.Kind() == reflect.Struct {
 			if _, ok := fieldsOf(t)[key]; ok {
-				return "it belongs under " + strconv.Quote(block)
+				homes = append(homes, strconv.Quote(block))
 			}
 		}
+	}
+	if len(homes) > 0 {
+		return "it belongs under " + strings.Join(homes, " or ")
 	}
 	return "the nearest valid one is " + strconv.Quote(Nearest(key, names))
 }
