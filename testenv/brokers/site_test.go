@@ -66,7 +66,11 @@ type site struct {
 func newSite(t testing.TB, k kind, moreComponents string) *site {
 	t.Helper()
 	s := &site{kind: k, t: t, dir: t.TempDir()}
-	s.configure(fmt.Sprintf(meshFile, k.scheme, proctest.FreeAddress(t)) + moreComponents)
+	text := fmt.Sprintf(meshFile, k.scheme, proctest.FreeAddress(t)) + moreComponents
+	if k.format == "" { // A chosen password's slow hash outlasts a login under the race detector.
+		text = strings.Replace(text, `, broker: {password: "chosen: by a person"}`, "", 1)
+	}
+	s.configure(text)
 	return s
 }
 
