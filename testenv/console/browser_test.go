@@ -18,8 +18,9 @@ import (
 
 const patience = time.Minute
 
-// tab is a browser whose test fails at any message in its console, which is
-// where exceptions, failed requests and breaches of the policy all go.
+// tab is a browser whose test fails at any warning or error in its console, which
+// is where exceptions, failed requests and breaches of the policy all go. Mere
+// notices, such as one on autofocus, depend on timing.
 type tab struct {
 	t   *testing.T
 	ctx context.Context
@@ -36,7 +37,7 @@ func newTab(t *testing.T) *tab {
 	reader.Go(func() {
 		for m, err := range messages {
 			b.mu.Lock()
-			if err == nil && m.Type != "debug" && (b.expected == nil || !b.expected.MatchString(m.Text)) {
+			if err == nil && m.Type != "debug" && m.Type != "info" && (b.expected == nil || !b.expected.MatchString(m.Text)) {
 				t.Errorf("the browser's console has %v, from %s:%d", m, m.URL, m.Line+1)
 			}
 			b.mu.Unlock()
