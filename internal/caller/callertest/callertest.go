@@ -152,13 +152,14 @@ func (t Turn) Ends(tb testing.TB, state a2a.State, want string) Outcome {
 }
 
 // Fails waits for the turn, which must fail for a reason, with or without a result.
+// A revocation gives either, by whether it reaches the caller or the agent first.
 func (t Turn) Fails(tb testing.TB, reason string) Outcome {
 	tb.Helper()
 	o := brokertest.Next(tb, t.done)
 	var got string
 	if failure, ok := errors.AsType[*caller.Failure](o.Err); ok {
 		got = failure.Reason
-	} else if o.Err == nil && o.Task.Status.State == a2a.StateFailed {
+	} else if o.Err == nil && (o.Task.Status.State == a2a.StateFailed || o.Task.Status.State == a2a.StateCanceled) {
 		got = taskwire.Get[string](o.Task.Metadata, taskwire.KeyReason)
 	}
 	if got != reason {
