@@ -18,8 +18,9 @@ dist:
 demo:
 	go run ./cmd/trustmesh demo
 
+# One package at a time: many start brokers, databases or a browser of their own.
 test: deps
-	go test -race -timeout 40m ./...
+	go test -race -p 1 -timeout 40m ./...
 
 deps:
 	@sh testenv/install-deps.sh
