@@ -5,6 +5,7 @@ package brokertest
 
 import (
 	"cmp"
+	"context"
 	"crypto/rand"
 	"slices"
 	"testing"
@@ -63,6 +64,16 @@ func Member(typ trustcard.Type, id string, calls ...string) acl.Member {
 // Start runs a broker on a free port.
 func Start(tb testing.TB, cfg Config) *Broker {
 	tb.Helper()
+	b, err := Open(tb.Context(), cfg)
+	if err != nil {
+		tb.Fatal(err)
+	}
+	tb.Cleanup(b.Stop)
+	return b
+}
+
+// Open is [Start] for a program that is no test, and must stop the broker itself.
+func Open(ctx context.Context, cfg Config) (*Broker, error) {
 	b := &Broker{Namespace: Must(trustcard.ParseNamespace(Namespace)), Password: rand.Text()}
 	b.grants = Must(acl.Mesh{Namespace: b.Namespace, Members: cfg.Members}.Grants())
 	for i := 0; cfg.Edit != nil && i < len(b.grants); i++ {
@@ -75,9 +86,7 @@ func Start(tb testing.TB, cfg Config) *Broker {
 	for _, g := range b.grants {
 		b.options.Logins[g.Component.ID()] = acl.Login{PasswordHash: hash}
 	}
-	b.Restart(tb)
-	tb.Cleanup(b.Stop)
-	return b
+	return b, b.listen(ctx)
 }
 
 // Stop takes the broker away.
@@ -92,12 +101,19 @@ func (b *Broker) Stop() {
 func (b *Broker) Restart(tb testing.TB) {
 	tb.Helper()
 	b.Stop()
-	server, err := embedded.Start(tb.Context(), Must(acl.CompileNATS(b.grants, b.options)), nil)
-	if err != nil {
+	if err := b.listen(tb.Context()); err != nil {
 		tb.Fatal(err)
+	}
+}
+
+func (b *Broker) listen(ctx context.Context) error {
+	server, err := embedded.Start(ctx, Must(acl.CompileNATS(b.grants, b.options)), nil)
+	if err != nil {
+		return err
 	}
 	b.server, b.options.Listen = server, server.Addr().String()
 	b.URL = cmp.Or(b.URL, "nats://"+b.options.Listen)
+	return nil
 }
 
 // Dial logs in as a component. The connection ends with the test.
