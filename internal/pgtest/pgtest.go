@@ -48,7 +48,7 @@ func running(tb testing.TB) *server {
 	if !shared.inMain {
 		tb.Fatal("nothing would stop PostgreSQL: have TestMain call goleak.VerifyTestMain(pgtest.Main(m))")
 	}
-	if shared.once.Do(func() { shared.server, shared.err = startServer() }); shared.err != nil {
+	if shared.once.Do(func() { shared.server, shared.err = startServer("") }); shared.err != nil {
 		tb.Fatalf("start PostgreSQL: %v", shared.err)
 	}
 	return shared.server

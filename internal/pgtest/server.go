@@ -43,8 +43,9 @@ func programs() (string, error) {
 	return "", errors.New("initdb is neither on the PATH nor in /usr/lib/postgresql: run `make deps`")
 }
 
-func startServer() (_ *server, err error) {
-	s := &server{password: rand.Text()}
+// startServer takes any free port if the address is empty.
+func startServer(address string) (_ *server, err error) {
+	s := &server{address: address, password: rand.Text()}
 	if s.bin, err = programs(); err != nil {
 		return nil, err
 	}
@@ -54,10 +55,12 @@ func startServer() (_ *server, err error) {
 	if s.dir, err = os.MkdirTemp("", "pgtest"); err != nil {
 		return nil, err
 	}
-	if err = s.initialise(); err == nil {
+	if err = s.initialise(); err == nil && address != "" {
+		err = s.listen()
+	} else if err == nil {
 		// Another program may take the port between choosing it and listening.
 		for range 5 {
-			if err = s.listen(); !errors.Is(err, errPortTaken) {
+			if err = s.listenAnywhere(); !errors.Is(err, errPortTaken) {
 				break
 			}
 		}
@@ -89,14 +92,21 @@ func (s *server) initialise() error {
 	return nil
 }
 
-func (s *server) listen() error {
+func (s *server) listenAnywhere() error {
 	free, err := net.Listen("tcp", "127.0.0.1:0")
 	if err != nil {
 		return err
 	}
 	s.address = free.Addr().String()
+	if err := free.Close(); err != nil {
+		return err
+	}
+	return s.listen()
+}
+
+func (s *server) listen() error {
 	log, err := os.Create(filepath.Join(s.dir, "log"))
-	if err = errors.Join(err, free.Close()); err != nil {
+	if err != nil {
 		return err
 	}
 	_, port, _ := net.SplitHostPort(s.address) // It came from a listener.
@@ -144,13 +154,21 @@ func (s *server) exec(statement string) error {
 	return errors.Join(err, conn.Close(ctx))
 }
 
+// crash ends every process of the server without a checkpoint.
+func (s *server) crash() error {
+	if s.process == nil {
+		return nil
+	}
+	if err := s.process.Signal(syscall.SIGQUIT); err != nil && !errors.Is(err, os.ErrProcessDone) {
+		return err
+	}
+	<-s.exited
+	return nil
+}
+
 func (s *server) stop() error {
-	if s.process != nil {
-		// SIGQUIT stops it without a checkpoint, which data about to go does not need.
-		if err := s.process.Signal(syscall.SIGQUIT); err != nil && !errors.Is(err, os.ErrProcessDone) {
-			return err
-		}
-		<-s.exited
+	if err := s.crash(); err != nil {
+		return err
 	}
 	return os.RemoveAll(s.dir)
 }

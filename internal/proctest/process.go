@@ -129,6 +129,19 @@ func (p *Process) Kill() {
 	<-p.exited
 }
 
+// Running reports whether the child has yet to end.
+func (p *Process) Running() bool {
+	select {
+	case <-p.exited:
+		return false
+	default:
+		return true
+	}
+}
+
+// PID is the child's process id.
+func (p *Process) PID() int { return p.cmd.Process.Pid }
+
 // Wait returns the exit code, which is -1 if a signal ended the child.
 func (p *Process) Wait() int {
 	p.tb.Helper()
