@@ -23,7 +23,8 @@ func (p *part) startAgent(ctx context.Context) error {
 	cfg := agent.Config{
 		Namespace: p.mesh.File.Namespace.String(), ID: p.ID, Keys: p.keys, Logger: p.log,
 		Trust: p.mesh.File.Trust(p.Component), RevocationsFile: p.revocationsFile(),
-		Card:          a2a.AgentCard{Description: description, Skills: []a2a.Skill{{ID: p.ID, Name: p.ID, Description: description}}},
+		Card:     a2a.AgentCard{Description: description, Skills: []a2a.Skill{{ID: p.ID, Name: p.ID, Description: description}}},
+		MeshSize: len(p.mesh.File.Components), Peers: externalPeers(p.mesh.File, p.Component),
 		RequireScopes: p.RequireScopes, RequireBinding: p.RequireBinding,
 		MaxConcurrent: p.Agent.MaxConcurrent, DrainTimeout: p.Agent.DrainTimeout.Duration(),
 		AckTimeout: p.Agent.AckTimeout.Duration(), SilenceTimeout: p.Agent.SilenceTimeout.Duration(),

@@ -10,6 +10,7 @@ import (
 	"slices"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"go.uber.org/zap"
 	"golang.org/x/sync/errgroup"
@@ -37,6 +38,8 @@ type Options struct {
 	Regime iam.Regime
 	// Regimes are those that an authorization_service of type custom can name.
 	Regimes map[string]iam.Regime
+	// Now is every component's clock. The default is [time.Now].
+	Now func() time.Time
 }
 
 // Mesh is the part of a mesh that runs in this process.

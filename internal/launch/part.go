@@ -12,6 +12,7 @@ import (
 	"github.com/trustmesh/trustmesh/identity"
 	"github.com/trustmesh/trustmesh/internal/meshfile"
 	"github.com/trustmesh/trustmesh/internal/metrics"
+	"github.com/trustmesh/trustmesh/registry"
 	"github.com/trustmesh/trustmesh/trustcard"
 )
 
@@ -82,9 +83,13 @@ func (p *part) revocationsFile() string {
 }
 
 func (p *part) join(ctx context.Context) (*identity.Member, error) {
+	var interest *registry.Interest
+	if p.Type == trustcard.Node { // Gateways, IAM services and hubs are few, and may need any card.
+		interest = &registry.Interest{MeshSize: len(p.mesh.File.Components)}
+	}
 	member, err := identity.Join(ctx, p.conn, identity.Config{
 		Namespace: p.mesh.File.Namespace, Component: p.Name, Keys: p.keys, Settings: p.mesh.File.Trust(p.Component),
-		RevocationsFile: p.revocationsFile(), Logger: p.log,
+		RevocationsFile: p.revocationsFile(), Interest: interest, Logger: p.log,
 	})
 	if err == nil {
 		p.onStop(member.Close)
