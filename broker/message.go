@@ -56,7 +56,11 @@ func (m Message) Check(limit int) error {
 
 // IsPropertyValue reports whether every broker carries v unchanged.
 func IsPropertyValue(v string) bool {
-	return utf8.ValidString(v) && !strings.ContainsFunc(v, isUnfit) && strings.TrimSpace(v) == v
+	plain := 0 // Tokens are long, and all printable ASCII.
+	for plain < len(v) && v[plain] >= ' ' && v[plain] <= '~' {
+		plain++
+	}
+	return utf8.ValidString(v[plain:]) && !strings.ContainsFunc(v[plain:], isUnfit) && strings.TrimSpace(v) == v
 }
 
 // isUnfit includes noncharacters such as U+FFFF, over which Mosquitto ends the connection.

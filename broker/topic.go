@@ -65,6 +65,9 @@ func checkLevels(s string, wildcards bool) error {
 	if len(s) > MaxTopicBytes {
 		return fmt.Errorf("it has %d bytes and the limit is %d", len(s), MaxTopicBytes)
 	}
+	if isPlainTopic(s) {
+		return nil
+	}
 	for more := true; more; {
 		var level string
 		level, s, more = strings.Cut(s, "/")
@@ -82,6 +85,25 @@ func checkLevels(s string, wildcards bool) error {
 	}
 	return nil
 }
+
+// isPlainTopic passes a valid topic in one sweep, which every message needs.
+func isPlainTopic(s string) bool {
+	previous := byte('/')
+	for _, c := range []byte(s) {
+		if !topicBytes[c] && (c != '/' || previous == '/') {
+			return false
+		}
+		previous = c
+	}
+	return previous != '/'
+}
+
+var topicBytes = func() (table [256]bool) {
+	for c := range rune(len(table)) {
+		table[c] = isTopicChar(c)
+	}
+	return table
+}()
 
 func isTopicChar(c rune) bool {
 	return c >= 'a' && c <= 'z' || c >= 'A' && c <= 'Z' || c >= '0' && c <= '9' || c == '.' || c == '_' || c == '-'

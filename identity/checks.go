@@ -58,13 +58,12 @@ type check struct {
 	token string
 	hops  string
 
-	links      []link
-	scopes     []string // what is left after the hops
-	signedWith []string // the thumbprints of the links' keys
-	ids        *bodyIDs
-	task       trustcard.TaskID
-	replies    ReplyPath
-	caller     trustcard.Component // as the reply topic names it
+	links   []*link
+	scopes  []string // what is left after the hops
+	ids     *bodyIDs
+	task    trustcard.TaskID
+	replies ReplyPath
+	caller  trustcard.Component // as the reply topic names it
 }
 
 func (v *Verifier) begin(m broker.Message) *check {
@@ -124,14 +123,14 @@ func (c *check) wellFormed() *Refusal {
 	if other := c.m.Properties.Get(propAuthToken); other != "" && other != c.token {
 		return refuse(Malformed, "%s and %s hold different tokens", propToken, propAuthToken)
 	}
-	token, refusal := parseLink(c.token, typToken, "the token", (*linkClaims).checkToken)
+	token, refusal := c.readLink(c.token, typToken)
 	if refusal != nil {
 		return refusal
 	}
-	links := []link{token}
+	links := []*link{token}
 	if c.hops != "" {
 		for compact := range strings.SplitSeq(c.hops, ",") {
-			hop, refusal := parseLink(compact, typHop, "a hop", (*linkClaims).checkHop)
+			hop, refusal := c.readLink(compact, typHop)
 			if refusal != nil {
 				return refusal
 			}
@@ -142,22 +141,8 @@ func (c *check) wellFormed() *Refusal {
 	return nil
 }
 
-func parseLink(compact, typ, what string, required func(*linkClaims) error) (link, *Refusal) {
-	l, err := jws.Parse[linkClaims](compact, typ)
-	if err == nil {
-		err = required(&l.Claims)
-	}
-	switch {
-	case errors.Is(err, strictjson.ErrTooDeep):
-		return l, refuse(TooLarge, "%s: %w", what, err)
-	case err != nil:
-		return l, refuse(Malformed, "%s: %w", what, err)
-	}
-	return l, nil
-}
-
 func (c *check) signature() *Refusal {
-	token, gateway := &c.links[0], c.signer(0)
+	token, gateway := c.links[0], c.signer(0)
 	if gateway == (trustcard.Component{}) {
 		return refuse(UnknownIssuer, "the issuer %.70q is not a component id", token.Claims.Issuer)
 	}
@@ -202,7 +187,7 @@ func (c *check) times() *Refusal {
 
 func (c *check) chain() *Refusal {
 	for i := 1; i < len(c.links); i++ {
-		before, hop := &c.links[i-1], &c.links[i]
+		before, hop := c.links[i-1], c.links[i]
 		switch {
 		case before.Claims.Bind == nil:
 			return refuse(BrokenChain, "a base-form token carries no hops")
@@ -238,7 +223,7 @@ func (c *check) validTask() *Refusal {
 	if c.task, err = trustcard.ParseTaskID(c.claimedTask()); err != nil {
 		return &Refusal{Reason: TaskMismatch, cause: err}
 	}
-	if !c.body().agreeWith(c.task.String()) {
+	if mayNameTask(c.m.Body) && !c.body().agreeWith(c.task.String()) {
 		return refuse(TaskMismatch, "the body names a task other than %s", c.task)
 	}
 	return nil

@@ -20,6 +20,10 @@ const (
 	// An IAM service answers a sync only once a second.
 	minRevocationsMaxAge = 2 * time.Second
 
+	// A remembered link counts for its text, and as much again for its claims.
+	rememberedLinkBytes = 8 << 20
+	parsedLinkFactor    = 2
+
 	defaultReplayShare = 2_000_000
 	// A card holds 32 keys: the current one, the next, and this many old ones.
 	maxRetiredKeys = 30

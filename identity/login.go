@@ -39,7 +39,7 @@ type loginClaims struct {
 }
 
 var loginChecks = []func(*check) *Refusal{
-	(*check).signature, (*check).times, func(c *check) *Refusal { return c.revoked(c.links, c.signedWith) },
+	(*check).signature, (*check).times, func(c *check) *Refusal { return c.revoked(c.links) },
 }
 
 // SignLogin returns an access token. Only a gateway may sign one.
@@ -107,7 +107,7 @@ func (c *check) wellFormedLogin() (provider string, _ *Refusal) {
 	if refusal := c.limits(); refusal != nil {
 		return "", refusal
 	}
-	token, refusal := parseLink(c.token, typToken, "the token", (*linkClaims).checkToken)
+	token, refusal := parseLink(c.token, typToken)
 	if refusal != nil {
 		return "", refusal
 	}
@@ -123,6 +123,6 @@ func (c *check) wellFormedLogin() (provider string, _ *Refusal) {
 	if err != nil || claims.ID == "" || claims.IdP == "" || claims.IdP == localProvider {
 		return "", refuse(Malformed, "a login needs a jti, and an idp or a provider other than %q", localProvider)
 	}
-	c.links = []link{token}
+	c.links = []*link{token}
 	return own.Claims.Provider, nil
 }

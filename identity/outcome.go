@@ -1,15 +1,12 @@
 package identity
 
 import (
-	"encoding/json"
-
-	"github.com/trustmesh/trustmesh/internal/strictjson"
 	"github.com/trustmesh/trustmesh/trustcard"
 )
 
 // request is the outcome of a check that passed.
 func (c *check) request() *Request {
-	r := &Request{task: c.task, caller: c.caller, replies: c.replies, links: c.links, signedWith: c.signedWith}
+	r := &Request{task: c.task, caller: c.caller, replies: c.replies, links: c.links}
 	r.replies.task = c.task.String()
 	if len(c.links) == 0 {
 		r.user.claims.Subject = c.m.Properties.Get(propUserID)
@@ -51,49 +48,4 @@ func (c *check) addressed(r *Refusal) *Refusal {
 	r.Replies, _, _ = readReplyPath(c.cfg.Namespace, c.m.Properties) // It keeps only the valid parts.
 	r.Replies.task = r.TaskID
 	return r
-}
-
-// bodyIDs are the places where a JSON-RPC body can name a task.
-type bodyIDs struct {
-	ID     json.RawMessage `json:"id"`
-	Params struct {
-		ID      json.RawMessage `json:"id"`
-		Message struct {
-			TaskID json.RawMessage `json:"taskId"`
-		} `json:"message"`
-	} `json:"params"`
-}
-
-// body names no task if it cannot be read. That is safe: the agent's reader is
-// as strict, and it takes the task from the Request and never from the body.
-func (c *check) body() *bodyIDs {
-	if c.ids == nil {
-		c.ids = &bodyIDs{}
-		_ = strictjson.Unmarshal(c.m.Body, c.ids)
-	}
-	return c.ids
-}
-
-func (c *check) claimedTask() string {
-	if id := c.m.Properties.Get(propTaskID); id != "" {
-		return id
-	}
-	return scalarText(c.body().ID)
-}
-
-func (b *bodyIDs) agreeWith(task string) bool {
-	for _, raw := range []json.RawMessage{b.Params.ID, b.Params.Message.TaskID} {
-		if named := scalarText(raw); named != "" && named != task {
-			return false
-		}
-	}
-	return true
-}
-
-// scalarText is a JSON string's value, "" for null, and the JSON of anything else.
-func scalarText(raw json.RawMessage) (text string) {
-	if len(raw) > 0 && strictjson.Unmarshal(raw, &text) != nil {
-		return string(raw)
-	}
-	return text
 }

@@ -65,6 +65,7 @@ func (p ReplyPath) String() string { return "replies to " + p.response.String() 
 
 // readReplyPath returns the valid parts even with an error.
 func readReplyPath(ns trustcard.Namespace, properties broker.Properties) (p ReplyPath, named []trustcard.ReplyTopic, err error) {
+	named = make([]trustcard.ReplyTopic, 0, 2)
 	read := func(property, kind string, final bool) broker.Topic {
 		text := properties.Get(property)
 		if text == "" {

@@ -1,8 +1,6 @@
 package identity
 
 import (
-	"errors"
-
 	"github.com/trustmesh/trustmesh/a2a"
 	"github.com/trustmesh/trustmesh/registry"
 )
@@ -10,7 +8,7 @@ import (
 // CheckRevoked returns a [*Refusal] if, since it was verified, anything in a
 // request's chain has been revoked, or this component or its key has.
 func (v *Verifier) CheckRevoked(r *Request) error {
-	if refusal := v.revoked(r.links, r.signedWith); refusal != nil {
+	if refusal := v.revoked(r.links); refusal != nil {
 		return refusal
 	}
 	return nil
@@ -24,7 +22,7 @@ func (m *Member) SignHop(from *Request, scopes []string, out Outgoing) (Signed, 
 	return m.Signer.SignHop(from, scopes, out)
 }
 
-func (v *Verifier) revoked(links []link, signedWith []string) (refusal *Refusal) {
+func (v *Verifier) revoked(links []*link) (refusal *Refusal) {
 	if len(links) == 0 {
 		return nil
 	}
@@ -47,8 +45,8 @@ func (v *Verifier) revoked(links []link, signedWith []string) (refusal *Refusal)
 		try(registry.RevokedToken, claims.ID)
 		try(registry.RevokedComponent, claims.Issuer)
 	}
-	for _, thumbprint := range signedWith {
-		try(registry.RevokedKey, thumbprint)
+	for _, l := range links {
+		try(registry.RevokedKey, l.key.Thumbprint())
 	}
 	try(registry.RevokedComponent, v.cfg.Component.ID())
 	if v.cfg.Keys != nil {
@@ -61,21 +59,11 @@ func (v *Verifier) revoked(links []link, signedWith []string) (refusal *Refusal)
 // while the IAM service is away.
 func (c *check) notRevoked() *Refusal {
 	stale := c.keys.RevocationsCurrentNow() // First, so that it is never true of a later list.
-	if refusal := c.revoked(c.links, c.signedWith); refusal != nil || stale == nil {
+	if refusal := c.revoked(c.links); refusal != nil || stale == nil {
 		return refusal
 	}
 	if rpc, fault := a2a.ParseRequest(c.m.Body); fault == nil && rpc.Method == a2a.CancelTask {
 		return nil
 	}
 	return &Refusal{Reason: RevocationsStale, cause: stale}
-}
-
-// verifyLink checks the signature of link i, and notes the key that made it.
-func (c *check) verifyLink(i int) error {
-	l := &c.links[i]
-	key, err := c.keys.VerifyKey(c.signer(i), l.KeyID, l.Input, l.Signature)
-	if err == nil || errors.Is(err, registry.ErrRevoked) {
-		c.signedWith = append(c.signedWith, key.Thumbprint())
-	}
-	return err
 }

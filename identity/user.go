@@ -81,13 +81,12 @@ func (u User) Chain() []string { return slices.Clone(u.chain) }
 
 // Request is a message that has passed every check.
 type Request struct {
-	user       User
-	task       trustcard.TaskID
-	caller     trustcard.Component
-	replies    ReplyPath
-	expires    time.Time
-	links      []link   // the token, then the hops; none when trust is off
-	signedWith []string // the thumbprints of the links' keys
+	user    User
+	task    trustcard.TaskID
+	caller  trustcard.Component
+	replies ReplyPath
+	expires time.Time
+	links   []*link // the token, then the hops; none when trust is off
 }
 
 // User is who the request acts for.
@@ -129,7 +128,7 @@ func (r *Request) Links() []Link {
 	links := make([]Link, len(r.links))
 	for i := range r.links {
 		c := &r.links[i].Claims
-		links[i] = Link{Signer: c.Issuer, Key: r.signedWith[i], Task: *c.TaskID, ID: c.ID, IssuedAt: c.IssuedAt.time()}
+		links[i] = Link{Signer: c.Issuer, Key: r.links[i].key.Thumbprint(), Task: *c.TaskID, ID: c.ID, IssuedAt: c.IssuedAt.time()}
 		if i == 0 {
 			links[i].Expires = c.Expires.time()
 		} else {

@@ -10,6 +10,7 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/trustmesh/trustmesh/broker"
+	"github.com/trustmesh/trustmesh/internal/memo"
 	"github.com/trustmesh/trustmesh/internal/observe"
 	"github.com/trustmesh/trustmesh/registry"
 )
@@ -20,6 +21,7 @@ type Verifier struct {
 	cfg      Config
 	keys     *registry.Registry
 	replays  replayMemory
+	seen     *memo.Map[string, *link]
 	meter    observe.Meter
 	refusals sync.Map // Reason → *atomic.Uint64
 }
@@ -33,14 +35,15 @@ func NewVerifier(cfg Config, keys *registry.Registry) (*Verifier, error) {
 	if keys == nil {
 		return nil, errors.New("a verifier needs a registry")
 	}
-	return &Verifier{cfg: cfg, keys: keys, meter: observe.From(context.Background()).Meter, replays: replayMemory{
-		share: cfg.Settings.ReplayShare, window: max(cfg.Settings.ClockSkew, minFreshness),
-	}}, nil
+	return &Verifier{
+		cfg: cfg, keys: keys, meter: observe.From(context.Background()).Meter, seen: memo.New[string, *link](rememberedLinkBytes),
+		replays: replayMemory{share: cfg.Settings.ReplayShare, window: max(cfg.Settings.ClockSkew, minFreshness)},
+	}, nil
 }
 
 // Verify runs every check on a request, and the first failure decides. The
-// error is a [*Refusal]. It makes no network call, and the only lock that it
-// takes guards one signer's recent requests.
+// error is a [*Refusal]. It makes no network call. The signature of a link that
+// it has accepted before may be remembered; every other check runs every time.
 func (v *Verifier) Verify(m broker.Message) (*Request, error) {
 	c := v.begin(m)
 	steps := checks
@@ -55,6 +58,7 @@ func (v *Verifier) Verify(m broker.Message) (*Request, error) {
 	if refusal := c.record(); refusal != nil {
 		return nil, c.addressed(refusal)
 	}
+	c.remember()
 	return c.request(), nil
 }
 

@@ -62,8 +62,6 @@ type linkClaims struct {
 	EmailVerified any `json:"email_verified,omitzero"`
 }
 
-type link = jws.Unverified[linkClaims]
-
 type binding struct {
 	To      string `json:"to"`
 	Message string `json:"msg"`

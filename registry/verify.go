@@ -54,6 +54,23 @@ func (r *Registry) VerifyKey(signer trustcard.Component, kid, input string, sign
 	return key, err
 }
 
+// Trusts reports whether a live card of the signer lists a key, and neither is
+// revoked. It is for a caller who has checked a signature before.
+func (r *Registry) Trusts(signer trustcard.Component, key trustcard.PublicKey) bool {
+	if r.Revoked(RevokedComponent, signer.ID()) || r.Revoked(RevokedKey, key.Thumbprint()) {
+		return false
+	}
+	now, same := r.cfg.Now(), func(k trustcard.PublicKey) bool { return k.ID() == key.ID() && k.Thumbprint() == key.Thumbprint() }
+	for _, e := range r.entries(signer.ID()) {
+		for i := range e.cards {
+			if card := &e.cards[i]; e.owner == signer && card.ExpiresAt.After(now) && slices.ContainsFunc(card.Keys, same) {
+				return true
+			}
+		}
+	}
+	return false
+}
+
 func (r *Registry) findSigner(signer trustcard.Component, kid, input string, signature []byte) (trustcard.PublicKey, error) {
 	now := r.cfg.Now()
 	unknown := UnknownKeyError{Component: signer, KeyID: kid}

@@ -24,6 +24,5 @@ const (
 	maxWaiting      = 1024
 	decisionTimeout = 5 * time.Second // Waiting included.
 
-	cacheBytes      = 4 << 20 // Of tokens, in each cache.
-	cacheEntryBytes = 512     // What an entry counts for besides its token.
+	cacheBytes = 4 << 20 // Of tokens, in each cache.
 )

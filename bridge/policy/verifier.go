@@ -5,6 +5,8 @@ import (
 	"runtime"
 	"sync/atomic"
 	"time"
+
+	"github.com/trustmesh/trustmesh/internal/memo"
 )
 
 // Verifier checks Biscuits offline. It is safe for concurrent use and starts no
@@ -12,7 +14,7 @@ import (
 type Verifier struct {
 	now     func() time.Time
 	view    atomic.Pointer[view]
-	tokens  cache[string, *token]
+	tokens  *memo.Map[string, *token]
 	slots   chan struct{}
 	waiting atomic.Int32
 }
@@ -22,7 +24,7 @@ func NewVerifier(first View, now func() time.Time) (*Verifier, error) {
 	if now == nil {
 		now = time.Now
 	}
-	v := &Verifier{now: now, slots: make(chan struct{}, 2*runtime.GOMAXPROCS(0))}
+	v := &Verifier{now: now, tokens: memo.New[string, *token](cacheBytes), slots: make(chan struct{}, 2*runtime.GOMAXPROCS(0))}
 	if err := v.SetView(first); err != nil {
 		return nil, err
 	}
@@ -88,7 +90,7 @@ func (v *Verifier) askAbout(ctx context.Context, raw []byte, q question) (*Decis
 // ask takes the token if it is already open.
 func (v *Verifier) ask(ctx context.Context, q question, t *token) (*Decision, error) {
 	current := v.view.Load()
-	if d := current.decisions.get(q); d.stands(current, v.now()) {
+	if d := current.decisions.Get(q); d.stands(current, v.now()) {
 		return d, nil
 	}
 	if v.Banned(q.peer) {
@@ -116,7 +118,7 @@ func (v *Verifier) ask(ctx context.Context, q question, t *token) (*Decision, er
 			return nil, refusal
 		}
 		if v.view.Load() == current { // Or else a ban may have come meanwhile.
-			current.decisions.put(q, d, len(t.raw))
+			current.decisions.Put(q, d, len(t.raw))
 			return d, nil
 		}
 		if ctx.Err() != nil {
@@ -141,12 +143,12 @@ func (v *Verifier) enter(ctx context.Context) *Refusal {
 // open checks a token's signatures once. Whether its root key is still trusted
 // is asked in every decision.
 func (v *Verifier) open(raw string) (*token, *Refusal) {
-	if t := v.tokens.get(raw); t != nil {
+	if t := v.tokens.Get(raw); t != nil {
 		return t, nil
 	}
 	t, refusal := open([]byte(raw), v.view.Load().keys)
 	if refusal == nil {
-		v.tokens.put(t.raw, t, len(raw))
+		v.tokens.Put(t.raw, t, len(raw))
 	}
 	return t, refusal
 }

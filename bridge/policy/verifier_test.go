@@ -302,13 +302,3 @@ func TestADecisionReportsTheHolder(t *testing.T) {
 		t.Errorf("%v is not marked as local", err)
 	}
 }
-
-func TestTheCacheIsBounded(t *testing.T) {
-	var c cache[int, bool]
-	for i := range 1000 {
-		c.put(i/2, true, MaxTokenBytes)
-	}
-	if want := cacheBytes / (MaxTokenBytes + cacheEntryBytes); len(c.entries) != want || !c.get(499) {
-		t.Errorf("the cache holds %d entries, want %d with the newest", len(c.entries), want)
-	}
-}

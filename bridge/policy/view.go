@@ -6,6 +6,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/trustmesh/trustmesh/internal/memo"
 	"github.com/trustmesh/trustmesh/registry"
 )
 
@@ -41,11 +42,11 @@ type view struct {
 	self      *token // Or nil.
 	local     Attenuation
 	revoked   map[revocationKey][]registry.Revocation
-	decisions cache[question, *Decision]
+	decisions *memo.Map[question, *Decision]
 }
 
 func newView(from View) (*view, error) {
-	v := &view{local: from.Attenuation, revoked: map[revocationKey][]registry.Revocation{}}
+	v := &view{local: from.Attenuation, revoked: map[revocationKey][]registry.Revocation{}, decisions: memo.New[question, *Decision](cacheBytes)}
 	for i, key := range from.Keys {
 		if len(key) != ed25519.PublicKeySize {
 			return nil, fmt.Errorf("root key %d has %d bytes, and an Ed25519 public key has %d", i+1, len(key), ed25519.PublicKeySize)
