@@ -12,6 +12,7 @@ import (
 	"slices"
 
 	"github.com/trustmesh/trustmesh/broker"
+	"github.com/trustmesh/trustmesh/internal/meshsize"
 	"github.com/trustmesh/trustmesh/trustcard"
 )
 
@@ -106,6 +107,9 @@ func (x index) grant(member Member) (Grant, error) {
 		g.Subscribe = slices.Concat(g.Subscribe, ns.Replies(self), []broker.Filter{ns.ServiceResponsesTo(self), ns.Discovery().Filter(), ns.AllRefusals()})
 	case trustcard.IAM:
 		g.Publish = append(g.Publish, ns.ServiceResponsesFrom(self), ns.Revocations(self).Filter())
+		if len(x.byID) > meshsize.Small {
+			g.Publish = append(g.Publish, ns.RevocationsAside(self).Filter())
+		}
 		g.Subscribe = append(g.Subscribe, ns.ServiceRequests(self))
 	case trustcard.Hub:
 		g.Publish = append(g.Publish, ns.ServiceResponsesFrom(self), ns.Refusals(self).Filter())

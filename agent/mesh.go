@@ -23,6 +23,7 @@ import (
 	"github.com/trustmesh/trustmesh/internal/caller"
 	"github.com/trustmesh/trustmesh/internal/discovery"
 	"github.com/trustmesh/trustmesh/internal/observe"
+	"github.com/trustmesh/trustmesh/registry"
 	"github.com/trustmesh/trustmesh/trustcard"
 )
 
@@ -54,6 +55,14 @@ type Config struct {
 	// UnsignedAgents are the agents whose replies and cards count without a
 	// signature. Anyone who may answer this agent can then answer for them.
 	UnsignedAgents []string
+
+	// MeshSize is the number of components, if that is known. In a mesh of more
+	// than 64, an agent follows only the cards that it needs. Without this it first
+	// has to hear that many, which is costly when they all start at once.
+	MeshSize int
+	// Peers are agents whose cards it follows even then. Name those that answer no
+	// sync request, if it calls them or they can reach it.
+	Peers []string
 
 	// MaxConcurrent caps running handlers; past it callers are told that the
 	// agent is full. The default is 256.
@@ -103,8 +112,16 @@ func Connect(ctx context.Context, conn broker.Conn, cfg Config) (*Mesh, error) {
 	}
 	cfg.MaxConcurrent = cmp.Or(cfg.MaxConcurrent, defaultMaxConcurrent)
 	cfg.DrainTimeout = cmp.Or(cfg.DrainTimeout, defaultDrainTimeout)
+	interest := &registry.Interest{MeshSize: cfg.MeshSize}
+	for _, id := range cfg.Peers {
+		peer, err := trustcard.NewComponent(trustcard.Agent, id)
+		if err != nil {
+			return nil, fmt.Errorf("the agent's peers: %w", err)
+		}
+		interest.Peers = append(interest.Peers, peer)
+	}
 	member, err := identity.Join(ctx, conn, identity.Config{
-		Namespace: ns, Component: self, Keys: cfg.Keys, Settings: cfg.Trust, RevocationsFile: cfg.RevocationsFile,
+		Namespace: ns, Component: self, Interest: interest, Keys: cfg.Keys, Settings: cfg.Trust, RevocationsFile: cfg.RevocationsFile,
 		RequireScopes: cfg.RequireScopes, RequireBinding: cfg.RequireBinding, Now: cfg.Now, Logger: cfg.Logger,
 	})
 	if err != nil {

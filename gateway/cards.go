@@ -52,12 +52,20 @@ func (g *Gateway) serveCard(w http.ResponseWriter, r *http.Request) {
 	_ = a2ahttp.WriteJSON(w, http.StatusOK, body) // A client that has left cannot be told.
 }
 
+func (a offered) listed(baseURL string) listedAgent {
+	return listedAgent{ID: a.ID, Workspace: a.Workspace, URL: a.url(baseURL), Calls: a.Calls}
+}
+
 // list returns a workspace's agents, or just the one that the request names.
 func (g *Gateway) list(in *invocation) []listedAgent {
 	all, listed := *g.agents.Load(), []listedAgent{}
-	for _, id := range slices.Sorted(maps.Keys(all)) {
-		if a := all[id]; a.Workspace == in.Workspace && cmp.Or(in.Flow, id) == id {
-			listed = append(listed, listedAgent{ID: id, Workspace: a.Workspace, URL: a.url(in.baseURL), Calls: a.Calls})
+	ids := []string{in.Flow}
+	if in.Flow == "" {
+		ids = slices.Sorted(maps.Keys(all))
+	}
+	for _, id := range ids {
+		if a, ok := all[id]; ok && a.Workspace == in.Workspace {
+			listed = append(listed, a.listed(in.baseURL))
 		}
 	}
 	return listed

@@ -85,7 +85,7 @@ func (g *Gateway) describeMesh(ctx context.Context, in *invocation) error {
 }
 
 // rollCall picks whom to ask for a card. Only components that started before
-// this gateway need asking, so each is asked once; and every component hears
+// this gateway need asking, so each is asked once; and every gateway checks
 // every answer, so few are asked at a time.
 type rollCall struct {
 	mu    sync.Mutex

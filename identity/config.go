@@ -17,6 +17,7 @@ import (
 
 	"go.uber.org/zap"
 
+	"github.com/trustmesh/trustmesh/registry"
 	"github.com/trustmesh/trustmesh/trustcard"
 )
 
@@ -98,6 +99,9 @@ type Config struct {
 	Settings Settings
 	// RevocationsFile, if set, keeps the revocation list across restarts.
 	RevocationsFile string
+	// Interest, if set, has the member follow only the cards that it needs in a
+	// large mesh. Check signatures through [registry.Registry.Resolve] then.
+	Interest *registry.Interest
 
 	// RequireScopes is what the user must hold for a request to pass. Nil means
 	// agent:<id>:delegate, and an empty list demands nothing.

@@ -3,6 +3,7 @@ package identity
 import (
 	"context"
 	"fmt"
+	"slices"
 	"time"
 
 	"go.uber.org/zap"
@@ -37,8 +38,13 @@ func Join(ctx context.Context, conn broker.Conn, cfg Config) (*Member, error) {
 		ring = nil
 		cfg.Logger.Warn("trust is turned off: nothing is signed or checked, and any sender can claim to be any user")
 	}
+	var interest *registry.Interest
+	if cfg.Interest != nil { // Its own card tells its monitor that the broker still carries it.
+		interest = new(*cfg.Interest)
+		interest.Peers = append(slices.Clone(interest.Peers), cfg.Component)
+	}
 	keys, err := registry.Follow(ctx, conn, registry.Config{
-		Namespace: cfg.Namespace, ClockSkew: settings.ClockSkew, Now: cfg.Now, Logger: cfg.Logger,
+		Namespace: cfg.Namespace, Interest: interest, ClockSkew: settings.ClockSkew, Now: cfg.Now, Logger: cfg.Logger,
 		IAM: settings.IAM, RevocationsMaxAge: settings.RevocationsMaxAge, RevocationsFile: cfg.RevocationsFile, IgnoreRevocations: settings.Disabled,
 	})
 	if err != nil {

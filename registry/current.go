@@ -159,9 +159,9 @@ func (r *Registry) keepCurrent(ctx context.Context) {
 				r.revoked.away.Store(true)
 			}
 		}
-		held, now := r.revoked.list.Load(), r.cfg.Now()
-		switch wanted := r.revoked.holdUntil.Load() != nil || now.Sub(held.heard) > r.cfg.RevocationsMaxAge/2; {
-		case !wanted || !r.required(held, now):
+		r.tuneList(ctx)
+		switch {
+		case !r.wantsList() || !r.required(r.revoked.list.Load(), r.cfg.Now()):
 			pause = askCooldown
 		case time.Since(asked) >= pause:
 			r.publishAsk(ctx, r.cfg.Namespace.SyncAll(trustcard.IAM))

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"path"
 	"sync"
 	"time"
 
@@ -12,6 +13,7 @@ import (
 	"golang.org/x/time/rate"
 
 	"github.com/trustmesh/trustmesh/broker"
+	"github.com/trustmesh/trustmesh/internal/revwire"
 	"github.com/trustmesh/trustmesh/internal/routines"
 	"github.com/trustmesh/trustmesh/trustcard"
 )
@@ -20,8 +22,11 @@ import (
 type feed struct {
 	conn      broker.Conn
 	group     *routines.Group
-	undo      func()
+	unwatch   func()
 	strangers *rate.Limiter
+	peers     *rate.Limiter
+	lists     listFeed
+	selection
 
 	mu        sync.Mutex
 	asked     map[broker.Topic]time.Time
@@ -41,30 +46,26 @@ func Follow(ctx context.Context, conn broker.Conn, cfg Config) (*Registry, error
 	r.feed = &feed{
 		conn: conn, group: routines.NewGroup(ctx),
 		strangers: rate.NewLimiter(strangerAsksPerSecond, strangerAskBurst), asked: map[broker.Topic]time.Time{},
+		peers:     rate.NewLimiter(peerAsksPerSecond, peerAskBurst),
+		selection: selection{crowded: routines.NewSignal(), watches: map[trustcard.Component]*watch{}},
 	}
 	starting := new(time.Now().Add(holdTimeout))
 	r.revoked.holdUntil.Store(starting)
-	subs := []broker.Subscription{{Filter: cfg.Namespace.Cards(), Handler: func(m broker.Message) {
-		if err := r.Accept(m); err != nil {
-			r.cfg.Logger.Warn("refused a card", zap.Stringer("topic", m.Topic), zap.Error(err))
-		}
-	}}}
-	if !cfg.IgnoreRevocations {
-		subs = append(subs, broker.Subscription{Filter: cfg.Namespace.AllRevocations(), Handler: r.hearRevocations})
+	err := r.followCards(ctx)
+	if err == nil {
+		err = r.followList(ctx)
 	}
-	unsubscribe, err := broker.SubscribeAll(ctx, conn, subs...)
 	if err != nil {
-		r.feed.group.Stop()
+		r.feed.stop()
 		return nil, fmt.Errorf("follow the cards and revocations: %w", err)
 	}
 	missed := routines.NewSignal()
-	unwatch := conn.Watch(func(e broker.Event) {
+	r.feed.unwatch = conn.Watch(func(e broker.Event) {
 		if e.Kind == broker.Reconnected || e.Kind == broker.Dropped {
 			r.doubt()
 			missed.Raise()
 		}
 	})
-	r.feed.undo = func() { unwatch(); unsubscribe() }
 	r.revoked.holdUntil.CompareAndSwap(starting, new(time.Now().Add(holdTimeout))) // Subscribing may have taken long.
 	r.feed.group.Go(r.keepCurrent)
 	if r.cfg.RevocationsFile != "" {
@@ -97,15 +98,20 @@ func Follow(ctx context.Context, conn broker.Conn, cfg Config) (*Registry, error
 // Close stops following the broker, and settles the messages that are held.
 func (r *Registry) Close() {
 	if r.feed != nil {
-		r.feed.undo()
-		r.feed.group.Stop()
+		r.feed.unwatch()
+		r.feed.stop()
 	}
+}
+
+func (f *feed) stop() {
+	f.group.Stop()
+	f.lists.close()
 }
 
 // Sync asks a component to publish its state again, unless it was asked within
 // the last second. A registry fed by hand asks nobody.
 func (r *Registry) Sync(ctx context.Context, c trustcard.Component) {
-	if r.feed != nil {
+	if r.feed != nil && r.want(c) {
 		r.ask(ctx, r.cfg.Namespace.Sync(c), nil)
 	}
 }
@@ -114,11 +120,16 @@ func (r *Registry) Sync(ctx context.Context, c trustcard.Component) {
 // be the very thing that was lost.
 func (r *Registry) coldStart(ctx context.Context) {
 	r.publishAsk(ctx, r.cfg.Namespace.SyncAll(trustcard.Gateway))
+	r.tuneList(ctx)
 	r.publishAsk(ctx, r.cfg.Namespace.SyncAll(trustcard.IAM))
 }
 
 func (r *Registry) publishAsk(ctx context.Context, topic broker.Topic) {
-	if err := r.feed.conn.Publish(ctx, broker.Message{Topic: topic}); err != nil && !errors.Is(err, broker.ErrDisconnected) {
+	ask := broker.Message{Topic: topic}
+	if path.Dir(topic.String()) == path.Dir(r.cfg.Namespace.SyncAll(trustcard.IAM).String()) {
+		ask.Properties = ask.Properties.With(revwire.PropAside, revwire.Yes)
+	}
+	if err := r.feed.conn.Publish(ctx, ask); err != nil && !errors.Is(err, broker.ErrDisconnected) {
 		r.cfg.Logger.Debug("could not ask for a card", zap.Stringer("topic", topic), zap.Error(err))
 	}
 }
@@ -138,6 +149,12 @@ func (r *Registry) ask(ctx context.Context, topic broker.Topic, limiter *rate.Li
 		r.publishAsk(ctx, topic)
 	}
 	return allowed
+}
+
+func (f *feed) noteAsk(topic broker.Topic) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.asked[topic] = time.Now()
 }
 
 func (f *feed) forgetAsks() {

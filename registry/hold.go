@@ -77,14 +77,20 @@ func (r *Registry) await(ctx context.Context, unknown *UnknownKeyError) {
 }
 
 func (r *Registry) askFor(ctx context.Context, unknown *UnknownKeyError) {
-	ns := r.cfg.Namespace
-	if unknown.HasCard {
-		r.Sync(ctx, unknown.Component)
-		return
-	}
-	// A flood of made-up issuers must not hide a real gateway, and they are few.
-	if !r.ask(ctx, ns.Sync(unknown.Component), r.feed.strangers) && unknown.Component.Type() == trustcard.Gateway {
-		r.ask(ctx, ns.SyncAll(trustcard.Gateway), nil)
+	ns, signer := r.cfg.Namespace, unknown.Component
+	switch {
+	case unknown.HasCard:
+		r.Sync(ctx, signer)
+	case signer.Type() == trustcard.Gateway:
+		if r.ask(ctx, ns.Sync(signer), r.feed.strangers) {
+			r.suspect(signer)
+		} else { // A flood of made-up issuers must not hide a real gateway, and they are few.
+			r.ask(ctx, ns.SyncAll(trustcard.Gateway), nil)
+		}
+	case !r.Crowded():
+		r.ask(ctx, ns.Sync(signer), r.feed.strangers)
+	case r.want(signer):
+		r.ask(ctx, ns.Sync(signer), r.feed.peers)
 	}
 }
 

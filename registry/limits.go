@@ -23,11 +23,21 @@ const (
 	// Asks after components that have no card, whose names anyone can make up.
 	strangerAsksPerSecond = 20
 	strangerAskBurst      = 100
+	// In a large mesh, many an agent that is real has no card here yet.
+	peerAsksPerSecond = 200
+	peerAskBurst      = maxWatches
+
+	maxWatches       = 1024
+	maxSuspects      = 32
+	watchIdleTime    = time.Hour
+	subscribeTimeout = 5 * time.Second
 
 	defaultRevocationsMaxAge = 15 * time.Minute
 	longestAskPause          = 8 * time.Second
 	waitingLogInterval       = 30 * time.Second
 	maxRecentEntries         = 256
 	maxPartialLists          = 4 // one for each IAM replica that is sending at the time
+	maxEarlyChanges          = 256
+	maxEarlyBytes            = 8 << 10 // of each
 	maxNamingCards           = 1024
 )

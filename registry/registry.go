@@ -12,11 +12,13 @@ import (
 	"fmt"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"go.uber.org/zap"
 
 	"github.com/trustmesh/trustmesh/broker"
+	"github.com/trustmesh/trustmesh/internal/meshsize"
 	"github.com/trustmesh/trustmesh/internal/routines"
 	"github.com/trustmesh/trustmesh/trustcard"
 )
@@ -29,6 +31,8 @@ type Config struct {
 	ClockSkew time.Duration
 	// MaxComponents caps the registry. The default is 100,000.
 	MaxComponents int
+	// Interest, if set, keeps a large mesh from costing [Follow] more than a small one.
+	Interest *Interest
 
 	// IAM is the id of the mesh's IAM service. Setting it makes a revocation list
 	// required, and no other service's is taken.
@@ -55,6 +59,7 @@ type Registry struct {
 	byID    sync.Map
 	mu      sync.Mutex // orders writers
 	count   int
+	crowded atomic.Bool
 	swept   time.Time
 	changed routines.Broadcast
 
@@ -66,6 +71,7 @@ type Registry struct {
 type entry struct {
 	owner trustcard.Component
 	cards []trustcard.Card // the latest heard first; ExpiresAt is when trust ends
+	used  *atomic.Bool     // set by readers, and cleared by each sweep of a narrowed registry
 }
 
 // New returns an empty registry, to be fed through [Registry.Accept].
@@ -84,6 +90,7 @@ func New(cfg Config) *Registry {
 		expected: cfg.IAM != "", ask: routines.NewSignal(), save: routines.NewSignal(), naming: map[replica]trustcard.Card{},
 	}}
 	r.revoked.list.Store(&list{})
+	r.crowded.Store(cfg.Interest != nil && cfg.Interest.MeshSize > meshsize.Small)
 	return r
 }
 
@@ -122,14 +129,16 @@ func (r *Registry) store(card trustcard.Card, now time.Time) error {
 	if r.count >= r.cfg.MaxComponents && now.Sub(r.swept).Abs() >= fullSweepInterval {
 		r.dropLapsed(now)
 	}
-	entries := slices.Clone(r.entries(card.Component.ID()))
+	entries := slices.Clone(r.stored(card.Component.ID()))
 	at := slices.IndexFunc(entries, func(e entry) bool { return e.owner == card.Component })
 	if at < 0 {
 		if r.count >= r.cfg.MaxComponents {
 			return fmt.Errorf("the registry is at its limit of %d components", r.cfg.MaxComponents)
 		}
-		r.count++
-		at, entries = len(entries), append(entries, entry{owner: card.Component})
+		if r.count++; r.count > meshsize.Small && !r.crowded.Swap(true) && r.feed != nil {
+			r.feed.crowded.Raise()
+		}
+		at, entries = len(entries), append(entries, entry{owner: card.Component, used: new(atomic.Bool)})
 	}
 	cards := []trustcard.Card{card}
 	for _, old := range live(entries[at].cards, now) {
@@ -147,10 +156,47 @@ func (r *Registry) store(card trustcard.Card, now time.Time) error {
 	return nil
 }
 
+// entries counts as a use of what it returns.
 func (r *Registry) entries(id string) []entry {
+	entries := r.stored(id)
+	for i := range entries {
+		if used := entries[i].used; !used.Load() { // Readers on other cores share the line.
+			used.Store(true)
+		}
+	}
+	return entries
+}
+
+func (r *Registry) stored(id string) []entry {
 	value, _ := r.byID.Load(id)
 	entries, _ := value.([]entry)
 	return entries
+}
+
+func (r *Registry) entryOf(c trustcard.Component) *entry {
+	entries := r.stored(c.ID())
+	for i := range entries {
+		if entries[i].owner == c {
+			return &entries[i]
+		}
+	}
+	return nil
+}
+
+func (r *Registry) forget(c trustcard.Component) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	entries := r.stored(c.ID())
+	r.replace(c.ID(), entries, slices.DeleteFunc(slices.Clone(entries), func(e entry) bool { return e.owner == c }))
+}
+
+// replace needs the writers' lock.
+func (r *Registry) replace(id string, old, kept []entry) {
+	if r.count -= len(old) - len(kept); len(kept) == 0 {
+		r.byID.Delete(id)
+	} else {
+		r.byID.Store(id, kept)
+	}
 }
 
 func (r *Registry) all(yield func(id string, entries []entry) bool) {
@@ -186,6 +232,7 @@ func (r *Registry) Cards() []trustcard.Card {
 
 // sweep frees lapsed cards. Readers check expiry themselves.
 func (r *Registry) sweep() {
+	r.tendWatches()
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.dropLapsed(r.cfg.Now())
@@ -200,10 +247,6 @@ func (r *Registry) dropLapsed(now time.Time) {
 				kept = append(kept, e)
 			}
 		}
-		if r.count -= len(entries) - len(kept); len(kept) == 0 {
-			r.byID.Delete(id)
-		} else {
-			r.byID.Store(id, kept)
-		}
+		r.replace(id, entries, kept)
 	}
 }

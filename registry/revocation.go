@@ -53,9 +53,14 @@ func (r *Registry) UserRevoked(sub, idp string, issued time.Time) bool {
 }
 
 // ReplicaRevoked reports whether a component is revoked, or else every key in
-// the card of one of its replicas.
+// the card of one of its replicas. A registry that does not follow that card
+// starts to, and knows of the keys once it has come.
 func (r *Registry) ReplicaRevoked(c trustcard.Component, instance trustcard.Instance) bool {
-	for _, e := range r.entries(c.ID()) {
+	entries := r.entries(c.ID())
+	if len(entries) == 0 {
+		r.want(c)
+	}
+	for _, e := range entries {
 		for i := range e.cards {
 			if card := &e.cards[i]; e.owner == c && card.Instance == instance &&
 				!slices.ContainsFunc(card.Keys, func(k trustcard.PublicKey) bool { return !r.Revoked(RevokedKey, k.Thumbprint()) }) {

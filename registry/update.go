@@ -39,6 +39,7 @@ type revocations struct {
 	mu      sync.Mutex // orders writers
 	newest  int64      // the highest version heard of
 	partial []*partialList
+	early   []update                   // changes to a version that has not come yet, oldest first
 	naming  map[replica]trustcard.Card // the gateway cards that name an IAM service
 }
 
@@ -81,8 +82,8 @@ func (r *Registry) AcceptRevocations(m broker.Message) error {
 
 func (r *Registry) readUpdate(m broker.Message) (u update, err error) {
 	topic, ns, now := m.Topic.String(), r.cfg.Namespace, r.cfg.Now()
-	issuer, err := trustcard.NewComponent(trustcard.IAM, topic[strings.LastIndexByte(topic, '/')+1:])
-	if err != nil || m.Topic != ns.Revocations(issuer) {
+	issuer, err := trustcard.NewComponent(trustcard.IAM, strings.TrimPrefix(topic[strings.LastIndexByte(topic, '/')+1:], "_"))
+	if err != nil || m.Topic != ns.Revocations(issuer) && m.Topic != ns.RevocationsAside(issuer) {
 		return u, fmt.Errorf("%s is not a revocations topic of the namespace %s", m.Topic, ns)
 	}
 	if name, repeated := m.Properties.Repeated(); repeated {
@@ -136,8 +137,15 @@ func (r *Registry) apply(u update) ([]Revocation, error) {
 
 // checkIssuer keeps to one IAM service, or two would undo each other's lists.
 func (r *Registry) checkIssuer(issuer, held string) error {
+	if allowed := r.allowedIssuers(held); len(allowed) > 0 && !slices.Contains(allowed, issuer) {
+		return fmt.Errorf("it is from %s, and this mesh's IAM service is %s", issuer, allowed[0])
+	}
+	return nil
+}
+
+// allowedIssuers needs the lock, and returns none if any will do.
+func (r *Registry) allowedIssuers(held string) (allowed []string) {
 	now := r.cfg.Now()
-	var allowed []string
 	for _, card := range r.revoked.naming {
 		if card.ExpiresAt.After(now) {
 			allowed = append(allowed, card.IAM)
@@ -150,10 +158,7 @@ func (r *Registry) checkIssuer(issuer, held string) error {
 		len(allowed) == 0 && slices.ContainsFunc(r.entries(held), func(e entry) bool { return len(live(e.cards, now)) > 0 }):
 		allowed = []string{held}
 	}
-	if len(allowed) > 0 && !slices.Contains(allowed, issuer) {
-		return fmt.Errorf("it is from %s, and this mesh's IAM service is %s", issuer, allowed[0])
-	}
-	return nil
+	return allowed
 }
 
 func (r *Registry) applyChange(held *list, u update) ([]Revocation, error) {
@@ -176,8 +181,35 @@ func (r *Registry) applyChange(held *list, u update) ([]Revocation, error) {
 		s.newest = max(s.newest, u.Version)
 	}
 	s.list.Store(held.with(fresh, nil, now))
+	s.keepEarly(u)
 	r.doubt()
 	return fresh, nil
+}
+
+// keepEarly remembers a change that may have overtaken the whole list before it.
+func (s *revocations) keepEarly(u update) {
+	if u.Since < u.Version && len(u.Revocations)+len(u.Lifted) <= maxEarlyBytes {
+		s.early = append(s.early[max(0, len(s.early)+1-maxEarlyChanges):], u)
+	}
+}
+
+// withEarly lays the changes that came early over a whole list, and moves u up to
+// the version that they lead to. Past a gap, only what they revoke is applied.
+func (s *revocations) withEarly(whole *list, u update, now time.Time) (*list, update) {
+	slices.SortStableFunc(s.early, func(a, b update) int { return cmp.Compare(a.Version, b.Version) })
+	for _, change := range s.early {
+		if change.issuer != u.issuer || change.Version <= u.Version {
+			continue
+		}
+		added, _ := readEntries(change.Revocations) // Both were read before they were kept.
+		lifted, _ := readEntries(change.Lifted)
+		if change.Since == u.Version {
+			whole, u.Version = whole.with(added, lifted, now), change.Version
+		} else {
+			whole = whole.with(whole.lacks(added, now), nil, now)
+		}
+	}
+	return whole, u
 }
 
 var errTooManyEntries = fmt.Errorf("the list would pass the limit of %d entries", revwire.MaxEntries)
@@ -214,7 +246,8 @@ func (r *Registry) applyPart(held *list, u update) ([]Revocation, error) {
 	if u.issuer != held.issuer {
 		s.newest, s.partial = 0, nil
 	}
-	r.adopt(*new(list).with(p.entries, nil, now), u)
+	next, u := s.withEarly(new(list).with(p.entries, nil, now), u, now)
+	r.adopt(*next, u)
 	return held.lacks(p.entries, now), nil
 }
 
@@ -227,6 +260,7 @@ func (r *Registry) adopt(next list, u update) {
 	}
 	s.list.Store(&next)
 	s.partial = slices.DeleteFunc(s.partial, func(p *partialList) bool { return p.version <= u.Version })
+	s.early = slices.DeleteFunc(s.early, func(change update) bool { return change.Version <= u.Version })
 	if u.Whole() && u.Version >= s.newest {
 		s.holdUntil.Store(nil)
 	}

@@ -69,6 +69,9 @@ func (ns Namespace) Card(c Component) broker.Topic { return ns.topic("trust", st
 // Cards matches every Trust Card.
 func (ns Namespace) Cards() broker.Filter { return ns.filter("trust", "*", "*") }
 
+// CardsOf matches the Trust Cards of one type.
+func (ns Namespace) CardsOf(t Type) broker.Filter { return ns.filter("trust", string(t), "*") }
+
 // Sync asks c to publish its state again.
 func (ns Namespace) Sync(c Component) broker.Topic { return ns.topic("sync", string(c.typ), c.id) }
 
@@ -81,7 +84,13 @@ func (ns Namespace) Syncs() broker.Filter { return ns.filter("sync", "*", "*") }
 // Revocations is where an IAM service publishes its revocation list.
 func (ns Namespace) Revocations(iam Component) broker.Topic { return ns.topic("revocations", iam.id) }
 
-// AllRevocations matches every revocation list.
+// RevocationsAside is where the IAM service of a large mesh answers a sync, so
+// that those who hold the list need not hear it again. No id starts with '_'.
+func (ns Namespace) RevocationsAside(iam Component) broker.Topic {
+	return ns.topic("revocations", "_"+iam.id)
+}
+
+// AllRevocations matches every revocation list, on either topic.
 func (ns Namespace) AllRevocations() broker.Filter { return ns.filter("revocations", "*") }
 
 // Refusals is where c tells gateways what it has refused.
@@ -155,13 +164,17 @@ type ReplyTopic struct {
 
 // ParseReply reports whether t is a reply topic of this namespace.
 func (ns Namespace) ParseReply(t broker.Topic) (ReplyTopic, bool) {
-	l := ns.levels(t)
-	if len(l) != 4 || (Type(l[0]) != Gateway && Type(l[0]) != Agent) || (l[1] != "response" && l[1] != "status") {
+	// Every request and reply comes through here, so it allocates nothing.
+	rest, ours := strings.CutPrefix(t.String(), ns.prefix)
+	typ, rest, _ := strings.Cut(rest, "/")
+	kind, rest, _ := strings.Cut(rest, "/")
+	id, rest, _ := strings.Cut(rest, "/")
+	if !ours || (Type(typ) != Gateway && Type(typ) != Agent) || (kind != "response" && kind != "status") {
 		return ReplyTopic{}, false
 	}
-	caller, callerErr := NewComponent(Type(l[0]), l[2])
-	task, taskErr := ParseTaskID(l[3])
-	return ReplyTopic{caller, task, l[1] == "response"}, callerErr == nil && taskErr == nil
+	caller, callerErr := NewComponent(Type(typ), id)
+	task, taskErr := ParseTaskID(rest) // A further level makes it invalid.
+	return ReplyTopic{caller, task, kind == "response"}, callerErr == nil && taskErr == nil
 }
 
 // ServiceRequest carries a caller's calls to a service.

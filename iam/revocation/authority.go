@@ -13,6 +13,8 @@ import (
 	"sync"
 	"time"
 
+	"golang.org/x/time/rate"
+
 	"github.com/trustmesh/trustmesh/broker"
 	"github.com/trustmesh/trustmesh/iam"
 	"github.com/trustmesh/trustmesh/identity"
@@ -31,8 +33,9 @@ type Authority struct {
 	group  *routines.Group
 	undo   func()
 
-	asked  routines.Signal
-	echoes sync.Map // a change's signature → the routines.Signal of whoever waits for it
+	asked    routines.Signal
+	audience audience
+	echoes   sync.Map // a change's signature → the routines.Signal of whoever waits for it
 
 	// publishing keeps this replica's messages in the order of their versions.
 	publishing sync.Mutex
@@ -51,6 +54,7 @@ func Open(ctx context.Context, member *identity.Member, database string) (*Autho
 		return nil, fmt.Errorf("the revocation list: %w", err)
 	}
 	a := &Authority{member: member, store: s, group: routines.NewGroup(ctx), undo: func() {}, asked: routines.NewSignal()}
+	a.audience.broadcasts = rate.NewLimiter(rate.Every(broadcastInterval), broadcastBurst)
 	_, err = s.advance(ctx, member.Now(), func(*sql.Tx, *revwire.Update) error { return nil })
 	if err == nil && !member.Settings().Disabled {
 		err = a.start(ctx)
@@ -131,7 +135,7 @@ func (a *Authority) change(ctx context.Context, edit func(*sql.Tx, *revwire.Upda
 		}
 	}
 	if err != nil {
-		a.asked.Raise()
+		a.repair()
 		return fmt.Errorf("the change is stored, but not yet published: %w", err)
 	}
 	return nil

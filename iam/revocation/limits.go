@@ -9,7 +9,11 @@ const (
 
 	maxNameBytes = 512
 
-	syncCooldown   = time.Second
+	syncCooldown = time.Second
+	// In a large mesh, sync requests send the list to everyone at most this often.
+	broadcastInterval = time.Minute
+	broadcastBurst    = 3
+
 	echoTimeout    = 3 * time.Second
 	publishTimeout = 30 * time.Second
 	// A part stays small on any broker, so that other traffic is not held up.

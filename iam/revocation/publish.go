@@ -25,7 +25,12 @@ type wholeList struct {
 
 func (a *Authority) start(ctx context.Context) error {
 	ns, self, conn := a.member.Namespace(), a.member.Component(), a.member.Conn()
-	onSync := func(broker.Message) { a.asked.Raise() }
+	onSync := func(m broker.Message) {
+		if m.Properties.Get(revwire.PropAside) != revwire.Yes {
+			a.audience.plainAsk.Store(true)
+		}
+		a.asked.Raise()
+	}
 	unsubscribe, err := broker.SubscribeAll(ctx, conn,
 		broker.Subscription{Filter: ns.Sync(self).Filter(), Handler: onSync},
 		broker.Subscription{Filter: ns.SyncAll(self.Type()).Filter(), Handler: onSync},
@@ -41,13 +46,17 @@ func (a *Authority) start(ctx context.Context) error {
 	unwatch := conn.Watch(func(e broker.Event) {
 		switch {
 		case e.Kind != broker.PublishDenied:
-			a.asked.Raise()
+			a.repair()
+		case e.Topic == ns.RevocationsAside(self):
+			a.member.Logger().Warn("every sync now sends the revocation list to everyone: let this login publish to the topic aside, and restart it", zap.Stringer("topic", e.Topic))
+			a.audience.asideDenied.Store(true)
+			a.repair()
 		case e.Topic == ns.Revocations(self):
 			a.member.Logger().Error("the broker refused the revocation list: let this login publish to its topic", zap.Stringer("topic", e.Topic))
 		}
 	})
 	a.undo = func() { unwatch(); unsubscribe() }
-	if err := a.publishWhole(ctx); err != nil && !errors.Is(err, broker.ErrDisconnected) {
+	if err := a.publishWhole(ctx, ns.Revocations(self)); err != nil && !errors.Is(err, broker.ErrDisconnected) {
 		return err
 	}
 	a.group.Go(a.run)
@@ -68,10 +77,12 @@ func (a *Authority) run(ctx context.Context) {
 		case <-cooled:
 			asked, cooled = a.asked, nil
 		case <-asked:
-			err = a.publishWhole(ctx)
+			err = a.publishWhole(ctx, a.answerTopic())
 			asked, cooled = nil, time.After(syncCooldown)
 		case <-heartbeat.C:
-			err = a.publishHeartbeat(ctx)
+			if err = a.publishHeartbeat(ctx); a.audience.plainAsk.Load() {
+				a.asked.Raise()
+			}
 		}
 		if err != nil && !errors.Is(err, broker.ErrDisconnected) && ctx.Err() == nil {
 			a.member.Logger().Error("could not publish the revocation list", zap.Error(err))
@@ -96,7 +107,7 @@ func (a *Authority) publishHeartbeat(ctx context.Context) error {
 	return a.member.Conn().Publish(ctx, m)
 }
 
-func (a *Authority) publishWhole(ctx context.Context) error {
+func (a *Authority) publishWhole(ctx context.Context, topic broker.Topic) error {
 	ctx, cancel := context.WithTimeout(ctx, publishTimeout)
 	defer cancel()
 	a.publishing.Lock()
@@ -110,7 +121,7 @@ func (a *Authority) publishWhole(ctx context.Context) error {
 	}
 	for _, body := range a.whole.bodies {
 		m, err := a.sign(body)
-		if err == nil {
+		if m.Topic = topic; err == nil {
 			err = a.member.Conn().Publish(ctx, m)
 		}
 		if err != nil {

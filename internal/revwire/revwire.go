@@ -13,6 +13,10 @@ const (
 	Purpose = "trustmesh.revocations"
 	// PropSignature is the property that holds the signature.
 	PropSignature = "signature"
+	// PropAside is [Yes] on the sync request of one who hears a list on the topic aside.
+	PropAside = "listAside"
+	// Yes is that value.
+	Yes = "1"
 
 	// MaxEntries is the most that a reader keeps. It is well above what a writer
 	// allows, since a reader's clock may let entries lapse later.
