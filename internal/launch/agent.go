@@ -21,7 +21,7 @@ func (p *part) startAgent(ctx context.Context) error {
 	handler, description := p.handler()
 	description = cmp.Or(p.Description, description)
 	cfg := agent.Config{
-		Namespace: p.mesh.File.Namespace.String(), ID: p.ID, Keys: p.keys, Logger: p.log,
+		Namespace: p.mesh.File.Namespace.String(), ID: p.ID, Keys: p.keys, Now: p.mesh.options.Now, Logger: p.log,
 		Trust: p.mesh.File.Trust(p.Component), RevocationsFile: p.revocationsFile(),
 		Card:     a2a.AgentCard{Description: description, Skills: []a2a.Skill{{ID: p.ID, Name: p.ID, Description: description}}},
 		MeshSize: len(p.mesh.File.Components), Peers: externalPeers(p.mesh.File, p.Component),

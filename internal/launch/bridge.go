@@ -36,7 +36,7 @@ func (p *part) startHub(ctx context.Context) error {
 		KeysDB: filepath.Join(p.mesh.File.ComponentDir(p.Component), "keys.db"), RotateEvery: p.TrustCard.RotateEvery.Duration(),
 		PolicyFile: p.PolicyFile, Listen: p.PeerAddresses(), Announce: p.AnnouncedAddresses(),
 		BindAddress: p.BindAddress, TLSCertFile: p.TLSCertFile, TLSKeyFile: p.TLSKeyFile, AdminToken: p.AdminToken,
-		Issuers: p.Issuers, ClientID: p.ClientID, Audiences: p.AllowedAudiences, OnMesh: true, Logger: p.log,
+		Issuers: p.Issuers, ClientID: p.ClientID, Audiences: p.AllowedAudiences, OnMesh: true, Now: p.mesh.options.Now, Logger: p.log,
 	})
 	if errors.Is(err, hub.ErrConfig) {
 		return ConfigError{err}
@@ -59,7 +59,7 @@ func (p *part) startHub(ctx context.Context) error {
 func (p *part) startNode(ctx context.Context) error {
 	cfg := node.Config{
 		Dir: filepath.Join(p.mesh.File.ComponentDir(p.Component), "peer"), WorkDir: p.mesh.File.Dir(),
-		Listen: p.PeerAddresses(), Announce: p.AnnouncedAddresses(), BindAddress: p.BindAddress, Logger: p.log,
+		Listen: p.PeerAddresses(), Announce: p.AnnouncedAddresses(), BindAddress: p.BindAddress, Now: p.mesh.options.Now, Logger: p.log,
 	}
 	if p.ConfigFile != "" {
 		file, err := policy.LoadNodeConfig(p.ConfigFile)

@@ -44,7 +44,7 @@ func (p *part) openLocal(ctx context.Context, member *identity.Member, revoker i
 	longest := member.Settings().MaxTokenTTL
 	cfg := local.Config{
 		Database: p.IAM.Database, Namespace: member.Namespace().String(), FirstCaller: p.IAM.Bootstrap == meshfile.BootstrapFirstCaller,
-		Revoker: revoker, LoginTTL: cmp.Or(p.IAM.LoginTTL.Duration(), min(time.Hour, longest)), Logger: p.log,
+		Revoker: revoker, LoginTTL: cmp.Or(p.IAM.LoginTTL.Duration(), min(time.Hour, longest)), Now: p.mesh.options.Now, Logger: p.log,
 	}
 	if cfg.LoginTTL > longest {
 		return nil, ConfigError{errors.New("iam.login_ttl_seconds is above jwt_max_ttl_seconds, so a login could outlast its revocation: lower it")}

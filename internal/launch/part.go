@@ -89,7 +89,7 @@ func (p *part) join(ctx context.Context) (*identity.Member, error) {
 	}
 	member, err := identity.Join(ctx, p.conn, identity.Config{
 		Namespace: p.mesh.File.Namespace, Component: p.Name, Keys: p.keys, Settings: p.mesh.File.Trust(p.Component),
-		RevocationsFile: p.revocationsFile(), Interest: interest, Logger: p.log,
+		RevocationsFile: p.revocationsFile(), Interest: interest, Now: p.mesh.options.Now, Logger: p.log,
 	})
 	if err == nil {
 		p.onStop(member.Close)
