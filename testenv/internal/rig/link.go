@@ -19,6 +19,7 @@ type Link struct {
 	mended          routines.Broadcast
 	held            atomic.Int64
 	refusing        atomic.Bool
+	dropped         routines.Listeners[struct{}]
 }
 
 func newLink(tb testing.TB, target string) *Link {
@@ -56,6 +57,15 @@ func (l *Link) Mend() {
 	l.mended.Wake()
 }
 
+// Refuse ends every connection, and each new one until [Link.Accept].
+func (l *Link) Refuse() {
+	l.refusing.Store(true)
+	l.dropped.Call(struct{}{})
+}
+
+// Accept undoes [Link.Refuse].
+func (l *Link) Accept() { l.refusing.Store(false) }
+
 // Held counts the times that a cut has held something up.
 func (l *Link) Held() int64 { return l.held.Load() }
 
@@ -68,6 +78,9 @@ func (l *Link) pass(ctx context.Context) {
 
 func (l *Link) relay(ctx context.Context, near net.Conn) {
 	defer func() { _ = near.Close() }()
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	defer l.dropped.Add(func(struct{}) { cancel() })()
 	if l.pass(ctx); l.refusing.Load() {
 		return
 	}

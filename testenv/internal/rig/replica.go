@@ -47,7 +47,7 @@ func (r *Rig) Run(specs ...Spec) []*Replica {
 	for _, replica := range started {
 		replica.AwaitReady()
 		for _, link := range replica.BrokerLinks {
-			link.refusing.Store(false)
+			link.Accept()
 		}
 	}
 	return started
@@ -72,7 +72,7 @@ func (r *Rig) start(spec Spec) *Replica {
 		for i, s := range r.Servers {
 			link := newLink(r.tb, s.Address)
 			link.refusing.Store(i != spec.Server)
-			p.BrokerLinks, s.Links, brokers = append(p.BrokerLinks, link), append(s.Links, link), append(brokers, "nats://"+link.address)
+			p.BrokerLinks, s.Clients, brokers = append(p.BrokerLinks, link), append(s.Clients, link), append(brokers, "nats://"+link.address)
 		}
 		p.DatabaseLink = newLink(r.tb, database)
 		database = p.DatabaseLink.address

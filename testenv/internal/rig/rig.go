@@ -107,6 +107,9 @@ func (r *Rig) createDatabase(name string) url.URL {
 	return *location
 }
 
+// TasksURL is the gateways' database, with its password.
+func (r *Rig) TasksURL() string { return r.tasks.String() }
+
 // BrokerURL lists every server, as a mesh file does.
 func (r *Rig) BrokerURL() string {
 	var urls []string

@@ -20,6 +20,8 @@ const serverFile = `include "broker/nats.conf"
 server_name: %s
 host: 127.0.0.1
 port: %s
+ping_interval: "2s"
+ping_max: 2
 http: %s
 cluster {
   name: trustmesh
@@ -36,8 +38,8 @@ type Server struct {
 	Name string
 	// Address takes clients, and Monitor serves /varz, /connz and /routez. Both are host:port.
 	Address, Monitor string
-	// Links are all that lead to or from the server, with [Config.Links].
-	Links []*Link
+	// Routes lead to and from the other servers, and Clients from the replicas, with [Config.Links].
+	Routes, Clients []*Link
 
 	rig   *Rig
 	route string
@@ -66,14 +68,14 @@ func (r *Rig) startServers() {
 			address := other.route
 			if r.cfg.Links {
 				link := newLink(r.tb, address)
-				s.Links, other.Links, address = append(s.Links, link), append(other.Links, link), link.address
+				s.Routes, other.Routes, address = append(s.Routes, link), append(other.Routes, link), link.address
 			}
 			routes = append(routes, fmt.Sprintf(`"nats://route:%s@%s"`, password, address))
 		}
 		var noDetours string
 		if r.cfg.Links { // What the servers tell of each other must not lead around a link.
 			nowhere := newLink(r.tb, "")
-			nowhere.refusing.Store(true)
+			nowhere.Refuse()
 			noDetours = "no_advertise: true, advertise: " + nowhere.address
 		}
 		_, port, _ := net.SplitHostPort(s.Address) // It came from FreeAddress.
