@@ -38,7 +38,8 @@ type DB struct {
 	// compare times by it, since their own clocks may differ.
 	Now string
 
-	path string // of the SQLite file
+	path    string // of the SQLite file
+	commits commits
 }
 
 // IsPostgres reports whether a location is a PostgreSQL URL rather than a file.
@@ -101,7 +102,7 @@ func openSQLite(path string) (*DB, error) {
 		return nil, err
 	}
 	name := "file:" + (&url.URL{Path: filepath.ToSlash(path)}).EscapedPath() + "?_pragma=busy_timeout(10000)"
-	db := &DB{Now: "unixepoch()", path: path}
+	db := &DB{Now: "unixepoch()", path: path, commits: commits{writing: make(chan struct{}, 1)}}
 	// FULL makes a commit survive a loss of power, not only a crash.
 	if db.Write, err = sql.Open("sqlite", name+"&_pragma=journal_mode(WAL)&_pragma=synchronous(FULL)&_txlock=immediate"); err != nil {
 		return nil, err

@@ -9,6 +9,7 @@ import (
 	"strings"
 
 	"github.com/trustmesh/trustmesh/a2a"
+	"github.com/trustmesh/trustmesh/internal/database"
 	"github.com/trustmesh/trustmesh/internal/jws"
 	"github.com/trustmesh/trustmesh/trustcard"
 )
@@ -40,37 +41,23 @@ type Page struct {
 	Total     int
 }
 
-// filter is a WHERE clause and its parameters. Only constants go into the text.
-type filter struct {
-	text   string
-	values []any
-}
-
-func (f *filter) and(condition string, values ...any) {
-	for _, value := range values {
-		f.values = append(f.values, value)
-		condition = strings.Replace(condition, "?", "$"+strconv.Itoa(len(f.values)), 1)
-	}
-	f.text += " AND " + condition
-}
-
-func (s *Store) filter(q Query) *filter {
-	f := &filter{" FROM tasks WHERE namespace = $1", []any{s.namespace}}
-	f.and("workspace = ?", q.Workspace)
+func (s *Store) filter(q Query) *database.Filter {
+	f := database.Where("namespace = ?", s.namespace)
+	f.And("workspace = ?", q.Workspace)
 	if !q.AllOwners {
-		f.and("owner_key = ?", string(q.Owner))
+		f.And("owner_key = ?", string(q.Owner))
 	}
 	if q.Agent != "" {
-		f.and("agent = ?", q.Agent)
+		f.And("agent = ?", q.Agent)
 	}
 	if q.ContextID != "" {
-		f.and("context_key = ?", contextKey(q.ContextID))
+		f.And("context_key = ?", contextKey(q.ContextID))
 	}
 	if q.State != "" {
-		f.and("state = ?", string(q.State))
+		f.And("state = ?", string(q.State))
 	}
 	if !q.UpdatedSince.IsZero() {
-		f.and("updated_ms >= ?", q.UpdatedSince.UnixMilli())
+		f.And("updated_ms >= ?", q.UpdatedSince.UnixMilli())
 	}
 	return f
 }
@@ -81,7 +68,7 @@ func (s *Store) List(ctx context.Context, q Query) (Page, error) {
 	ctx, cancel := context.WithTimeout(ctx, Timeout)
 	defer cancel()
 	page, f := Page{Size: min(cmp.Or(q.PageSize, defaultPageSize), a2a.MaxPageSize)}, s.filter(q)
-	if err := s.db.Read.QueryRowContext(ctx, "SELECT count(*)"+f.text, f.values...).Scan(&page.Total); err != nil {
+	if err := s.db.Read.QueryRowContext(ctx, "SELECT count(*) FROM tasks"+f.Text, f.Values...).Scan(&page.Total); err != nil {
 		return page, err
 	}
 	if q.PageToken != "" {
@@ -89,14 +76,14 @@ func (s *Store) List(ctx context.Context, q Query) (Page, error) {
 		if err != nil {
 			return page, err
 		}
-		f.and("(updated_ms, id) < (?, ?)", updated, id)
+		f.And("(updated_ms, id) < (?, ?)", updated, id)
 	}
 	bulk := withoutBulk
 	if q.IncludeArtifacts {
 		bulk = withArtifacts
 	}
-	//nolint:gosec // See filter.
-	rows, err := s.db.Read.QueryContext(ctx, "SELECT "+headColumns+bulk+f.text+" ORDER BY updated_ms DESC, id DESC LIMIT "+strconv.Itoa(page.Size+1), f.values...)
+	//nolint:gosec // A Filter's text holds only constants.
+	rows, err := s.db.Read.QueryContext(ctx, "SELECT "+headColumns+bulk+" FROM tasks"+f.Text+" ORDER BY updated_ms DESC, id DESC LIMIT "+strconv.Itoa(page.Size+1), f.Values...)
 	if err != nil {
 		return page, err
 	}

@@ -57,25 +57,20 @@ func (s *Store) Close() error { return s.db.Close() }
 // Create stores a new task durably. Its context becomes its owner's, unless it
 // is another's already: that is [ErrNotFound].
 func (s *Store) Create(ctx context.Context, r *Record) error {
-	ctx, cancel := context.WithTimeout(ctx, Timeout)
-	defer cancel()
 	b, err := r.encode()
 	if err != nil {
 		return err
 	}
 	r.Revision = 1
 	owner, contextKey := string(r.Owner()), contextKey(r.ContextID)
-	return s.db.Transact(ctx, func(tx *sql.Tx) error {
-		var holder string
-		err := tx.QueryRowContext(ctx, `
+	var owned bool
+	err = s.db.Share(ctx, Timeout, func(ctx context.Context, tx *sql.Tx) (err error) {
+		owned, err = changed(tx.ExecContext(ctx, `
 			INSERT INTO task_contexts (namespace, context_key, owner_key, used_ms) VALUES ($1, $2, $3, $4)
-			ON CONFLICT (namespace, context_key) DO UPDATE SET used_ms = excluded.used_ms RETURNING owner_key`,
-			s.namespace, contextKey, owner, r.Created.UnixMilli()).Scan(&holder)
-		if err != nil {
+			ON CONFLICT (namespace, context_key) DO UPDATE SET used_ms = excluded.used_ms WHERE task_contexts.owner_key = excluded.owner_key`,
+			s.namespace, contextKey, owner, r.Created.UnixMilli()))
+		if !owned {
 			return err
-		}
-		if holder != owner {
-			return ErrNotFound
 		}
 		_, err = tx.ExecContext(ctx, `
 			INSERT INTO tasks (namespace, id, agent, workspace, owner_key, context_key, state, created_ms, updated_ms,
@@ -85,29 +80,42 @@ func (s *Store) Create(ctx context.Context, r *Record) error {
 			r.Revision, r.Runner, b.turn, b.task, b.artifacts, b.signedReply)
 		return err
 	})
+	if err == nil && !owned {
+		return ErrNotFound
+	}
+	return err
 }
 
 // Update stores the next revision of a task, or fails with [ErrChanged].
 func (s *Store) Update(ctx context.Context, r *Record) error {
-	ctx, cancel := context.WithTimeout(ctx, Timeout)
-	defer cancel()
 	b, err := r.encode()
 	if err != nil {
 		return err
 	}
-	result, err := s.db.Write.ExecContext(ctx, `
-		UPDATE tasks SET state = $1, updated_ms = $2, runner = $3, turn = $4, task = $5, artifacts = $6, signed_reply = $7, revision = revision + 1
-		WHERE namespace = $8 AND id = $9 AND revision = $10`,
-		string(r.Status.State), r.Status.Time.UnixMilli(), r.Runner, b.turn, b.task, b.artifacts, b.signedReply, s.namespace, r.ID, r.Revision)
-	if err != nil {
+	var current bool
+	err = s.db.Share(ctx, Timeout, func(ctx context.Context, tx *sql.Tx) (err error) {
+		current, err = changed(tx.ExecContext(ctx, `
+			UPDATE tasks SET state = $1, updated_ms = $2, runner = $3, turn = $4, task = $5, artifacts = $6, signed_reply = $7, revision = revision + 1
+			WHERE namespace = $8 AND id = $9 AND revision = $10`,
+			string(r.Status.State), r.Status.Time.UnixMilli(), r.Runner, b.turn, b.task, b.artifacts, b.signedReply, s.namespace, r.ID, r.Revision))
 		return err
-	}
-	changed, err := result.RowsAffected()
-	if err == nil && changed == 0 {
+	})
+	switch {
+	case err != nil:
+		return err
+	case !current:
 		return ErrChanged
 	}
 	r.Revision++
-	return err
+	return nil
+}
+
+func changed(result sql.Result, err error) (bool, error) {
+	if err != nil {
+		return false, err
+	}
+	rows, err := result.RowsAffected()
+	return rows > 0, err
 }
 
 const (
