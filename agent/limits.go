@@ -31,6 +31,12 @@ const (
 	replyMargin = 4 << 10
 	depthMargin = 4
 
+	// Interim replies are held this long at most, and up to one part in this many of
+	// a reply. A replica that dies meanwhile has started a task that it did not
+	// acknowledge, so the time stays near what the network takes anyway.
+	holdTime  = time.Millisecond
+	holdShare = 4
+
 	// The tree of delegations takes at most one part in this many of a reply.
 	treeShare        = 4
 	maxReasonBytes   = 128

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"runtime"
 	"slices"
 	"sync"
 	"time"
@@ -38,6 +39,7 @@ type record struct {
 	historyBytes int
 	messages     map[string]bool
 	streams      []*stream
+	hold         hold
 	turn         *Task // nil between turns
 	waitingSubs  []*Result
 	ledger       ledger
@@ -51,7 +53,7 @@ func newRecord(s *server, req request) *record {
 	contextID := cmp.Or(req.rpc.Message.ContextID, req.Task().String())
 	life, endLife := context.WithCancelCause(context.WithoutCancel(s.group.Context()))
 	return &record{
-		name: req.idempotencyKey(), life: life, endLife: endLife,
+		name: req.idempotencyKey, life: life, endLife: endLife,
 		server: s, key: req.key(), user: req.userKey(), contextID: contextID, messages: map[string]bool{},
 		state: a2a.Task{ID: req.Task().String(), ContextID: contextID},
 	}
@@ -70,7 +72,7 @@ func (r *record) begin(req request) {
 	r.latest, r.turns, r.historyBytes = req.Request, append(r.turns, req.Request), r.historyBytes+req.chainBytes
 	r.remember(req.rpc.Message)
 	r.state.Status = a2a.Status{State: a2a.StateWorking, Time: member.Now()}
-	r.attach(req)
+	r.acknowledge(req)
 	// The table counts this goroutine, and stop waits for it there. It is not in
 	// the server's group because a handler may ignore its context.
 	go task.run()
@@ -82,6 +84,9 @@ func (r *record) remember(m a2a.Message) {
 
 // settle ends the turn, if there is one, and tells every caller. It needs the lock.
 func (r *record) settle(status a2a.Status, reason string) {
+	if status.Message != nil { // It may leave no room for the artifacts.
+		r.catchUp()
+	}
 	if r.turn != nil {
 		r.turn.stop(fmt.Errorf("%w: the task is %s", context.Canceled, status.State))
 		r.turn.ended(status.State, reason)
@@ -173,6 +178,7 @@ func (o *outcome) Error() string {
 func (t *Task) run() {
 	s := t.record.server
 	defer s.tasks.release()
+	growStack()
 	if expires := t.request.Expires(); !expires.IsZero() {
 		expiry := time.AfterFunc(expires.Sub(s.member.Now()), func() {
 			t.finish(errors.New("the user's token expired before the task was done: raise jwt_default_ttl_seconds"), string(identity.Expired))
@@ -191,6 +197,15 @@ func (t *Task) run() {
 	}()
 	t.finish(s.handler(t.ctx, t), "")
 	returned = true
+}
+
+// growStack gives a new goroutine the stack that signing a receipt takes. Growing
+// it step by step from deep inside the signature costs a third as much again.
+//
+//go:noinline
+func growStack() {
+	var room [12 << 10]byte
+	runtime.KeepAlive(&room)
 }
 
 func (t *Task) finish(err error, reason string) {

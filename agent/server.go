@@ -40,6 +40,9 @@ type request struct {
 	// chainBytes is about what the verified request holds.
 	chainBytes  int
 	traceparent string
+	holdInterim bool
+	// idempotencyKey is set for a request that carries a message.
+	idempotencyKey string
 }
 
 func startServer(ctx context.Context, m *Mesh, handler Handler) (*server, error) {
@@ -98,7 +101,10 @@ func (s *server) dispatch(m broker.Message, verified *identity.Request, refusal 
 		return
 	}
 	if fault == nil {
-		fault = s.serve(request{verified, rpc, m.Topic != s.shared, m.Size() - len(m.Body), m.Properties.Get(observe.Traceparent)})
+		fault = s.serve(request{
+			Request: verified, rpc: rpc, followUp: m.Topic != s.shared, chainBytes: m.Size() - len(m.Body),
+			traceparent: m.Properties.Get(observe.Traceparent), holdInterim: m.Properties.Get(taskwire.PropHoldInterim) == "true",
+		})
 	}
 	if fault != nil {
 		s.member.Logger().Info("declined a request", zap.Stringer("task_id", verified.Task()), zap.Error(fault))
@@ -135,6 +141,7 @@ func (s *server) serve(req request) *a2a.Error {
 
 // accept starts a turn, or joins the request to the one that it repeats.
 func (s *server) accept(req request) *a2a.Error {
+	req.idempotencyKey = req.scoped(req.Task().String(), req.rpc.Message.ID)
 	rec, created, fault := s.tasks.lockFor(req, s)
 	if fault != nil {
 		return fault

@@ -62,7 +62,7 @@ func (r *record) attach(req request) { r.sendState(r.join(req), r.state.Status.S
 // sendState sends the whole task or, if that does not fit in a message, the
 // digest of its artifacts. A caller that takes no chunks is told what it lacks.
 func (r *record) sendState(to *stream, final bool) {
-	if !to.path.Wants(final) {
+	if r.endHold(to); !to.path.Wants(final) {
 		return
 	}
 	task := r.state
@@ -107,8 +107,12 @@ func (r *record) publish(event a2a.Event) error {
 	if err != nil {
 		return err
 	}
+	r.weigh(event, len(body))
 	r.state.Apply(event)
 	for _, to := range r.streams {
+		if to == r.hold.to {
+			continue
+		}
 		if to.id == usual.id && to.version == usual.version {
 			r.server.send(to, false, body)
 		} else if own, err := to.marshal(event); err == nil {

@@ -47,8 +47,6 @@ func (r request) scoped(ids ...string) string {
 	return jws.Digest(fmt.Appendf(nil, "%q %q %q %q", r.User().IdP(), r.User().ID(), r.key().caller, ids))
 }
 
-func (r request) idempotencyKey() string { return r.scoped(r.Task().String(), r.rpc.Message.ID) }
-
 // rulesOut reports whether the request names another delegation than rec. It
 // needs the table's lock.
 func (r request) rulesOut(rec *record) bool {
@@ -180,7 +178,7 @@ func (t *table) admit(rec *record, req request) *a2a.Error {
 		return full(fmt.Sprintf("full, with %d tasks running", t.limit))
 	}
 	now := time.Now()
-	if err := t.ran.Add(req.idempotencyKey(), now.Add(2*endedRetention), now); errors.Is(err, recent.ErrSeen) {
+	if err := t.ran.Add(req.idempotencyKey, now.Add(2*endedRetention), now); errors.Is(err, recent.ErrSeen) {
 		return a2a.NewError(a2a.CodeServer, "The message has already run, and its result is no longer held", taskwire.ReasonForgotten, req.Task().String())
 	} else if errors.Is(err, recent.ErrFull) {
 		return full("full")

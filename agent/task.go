@@ -71,7 +71,7 @@ func (t *Task) ContextKey() string { return t.request.scoped(t.record.contextID)
 // IdempotencyKey is the same wherever this message runs. A replica runs a
 // message once, but if its acknowledgement is lost, a repeat may reach another
 // replica. Pass the key to whatever must not happen twice.
-func (t *Task) IdempotencyKey() string { return t.request.idempotencyKey() }
+func (t *Task) IdempotencyKey() string { return t.request.idempotencyKey }
 
 // Stream adds text to the task's answer, and sends it to the caller now.
 func (t *Task) Stream(text string) error { return t.answer([]a2a.Part{a2a.Text(text)}, false) }

@@ -1,6 +1,7 @@
 package caller
 
 import (
+	"bytes"
 	"context"
 	"encoding/json"
 	"fmt"
@@ -83,6 +84,9 @@ func (e *Exchange) owns(body []byte) bool {
 	if !e.client.member.Settings().Disabled {
 		return true
 	}
+	if bytes.HasPrefix(body, []byte(`{"jsonrpc":"2.0","id":`+e.id+",")) { // As our agents write it.
+		return true
+	}
 	var reply struct {
 		ID json.RawMessage `json:"id"`
 	}
@@ -103,7 +107,10 @@ func (e *Exchange) sign(request a2a.Request, instance trustcard.Instance) (broke
 		e.sent[signed.ID] = true
 	}
 	if e.traceparent != "" {
-		signed.Properties = signed.Properties.With(observe.Traceparent, e.traceparent)
+		signed.Properties = append(signed.Properties, broker.Property{Name: observe.Traceparent, Value: e.traceparent})
+	}
+	if request.Method == a2a.SendMessage && !e.unsigned {
+		signed.Properties = append(signed.Properties, broker.Property{Name: taskwire.PropHoldInterim, Value: "true"})
 	}
 	return signed.Message, err
 }
@@ -112,7 +119,7 @@ func (e *Exchange) sign(request a2a.Request, instance trustcard.Instance) (broke
 // each change to onEvent. The error is a [*Failure] unless it is ctx's or
 // onEvent's; after those two the task goes on, until Abandon or Close.
 func (e *Exchange) Wait(ctx context.Context, onEvent func(a2a.Event) error) (Result, error) {
-	timer := time.NewTimer(0)
+	timer := time.NewTimer(longSilence) // Each wait sets it.
 	defer timer.Stop()
 	for {
 		for ; len(e.events) > 0; e.events = e.events[1:] {

@@ -24,6 +24,15 @@ type order struct {
 	gapSince time.Time // when progress last stopped at a missing reply
 }
 
+// passes counts a reply that is the next, while none is waiting.
+func (o *order) passes(seq uint64) bool {
+	if seq != o.next || len(o.early) > 0 {
+		return false
+	}
+	o.next++
+	return true
+}
+
 // add drops repeats. When too much is waiting it drops all that, for which the
 // next snapshot makes up. A final reply has a receipt, so nothing that has only
 // a MAC can keep it out by taking its number.

@@ -44,6 +44,9 @@ func (e *Exchange) receive(ctx context.Context, a arrival, now time.Time) *Failu
 		return nil
 	}
 	e.acked, e.lastHeard, e.lastLive = true, now, now
+	if e.order.passes(a.Seq) {
+		return e.apply(reply{a, response.Event})
+	}
 	e.order.add(reply{a, response.Event}, now)
 	return e.drain(now)
 }

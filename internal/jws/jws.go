@@ -5,7 +5,6 @@ package jws
 import (
 	"crypto/sha256"
 	"encoding/base64"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"strings"
@@ -24,14 +23,6 @@ type Key interface {
 	Sign(input string) ([]byte, error)
 }
 
-// header leaves out jwk, jku and x5u, so nothing can follow them.
-type header struct {
-	Alg  string          `json:"alg"`
-	Typ  string          `json:"typ"`
-	Kid  string          `json:"kid"`
-	Crit json.RawMessage `json:"crit,omitzero"`
-}
-
 // Unverified is a well-formed JWS whose signature nobody has checked.
 type Unverified[C any] struct {
 	Compact   string
@@ -43,7 +34,7 @@ type Unverified[C any] struct {
 
 // Sign returns claims as a compact JWS.
 func Sign[C any](key Key, typ string, claims C) (string, error) {
-	head, err := strictjson.Marshal(header{Alg: algorithm, Typ: typ, Kid: key.ID()})
+	head, err := writeHeader(typ, key.ID())
 	if err != nil {
 		return "", err
 	}
@@ -51,12 +42,14 @@ func Sign[C any](key Key, typ string, claims C) (string, error) {
 	if err != nil {
 		return "", err
 	}
-	input := Encode(head) + "." + Encode(payload)
-	signature, err := key.Sign(input)
+	b64 := base64.RawURLEncoding
+	input := make([]byte, 0, b64.EncodedLen(len(head))+1+b64.EncodedLen(len(payload)))
+	input = b64.AppendEncode(append(b64.AppendEncode(input, head), '.'), payload)
+	signature, err := key.Sign(string(input))
 	if err != nil {
 		return "", err
 	}
-	return input + "." + Encode(signature), nil
+	return string(input) + "." + Encode(signature), nil
 }
 
 // Parse reads a compact JWS of the given typ. The caller caps its size.
@@ -67,8 +60,8 @@ func Parse[C any](compact, typ string) (Unverified[C], error) {
 	if !ok {
 		return u, errors.New("it does not have three parts joined by dots")
 	}
-	var h header
-	if err := decodeJSON(head64, &h); err != nil {
+	h, err := readHeader(head64)
+	if err != nil {
 		return u, fmt.Errorf("header: %w", err)
 	}
 	switch {

@@ -28,6 +28,10 @@ const (
 // It tells apart the delegations that share a base-form token's task id.
 const KeyFollows = "trustmesh/follows"
 
+// PropHoldInterim is a request's property. With "true", its caller is content with
+// the final reply alone if that comes at once.
+const PropHoldInterim = "holdInterim"
+
 // Reasons beyond those of package identity.
 const (
 	ReasonFull        = "agent_full"

@@ -51,7 +51,7 @@ func taskRoundTrip(s *stage) (contest, error) {
 		return contest{}, err
 	}
 	bare, err := bareRequest(s, b)
-	return contest{batch: 4, ours: func(int) error { return from.ask(s.ctx) }, baseline: bare}, err
+	return contest{batch: 1, ours: func(int) error { return from.ask(s.ctx) }, baseline: bare}, err
 }
 
 // bareRequest is the least that carries a user over the same server: one side

@@ -1,0 +1,55 @@
+package agent
+
+import (
+	"time"
+
+	"github.com/trustmesh/trustmesh/a2a"
+)
+
+// hold keeps the interim replies from a caller who wants only the result, for a
+// moment. The final reply holds all that they would have said, so a quick turn
+// takes one message and not three. The methods here need the record's lock.
+type hold struct {
+	to    *stream // nil when nothing is held
+	timer *time.Timer
+	bytes int
+}
+
+// acknowledge has the request that began a turn follow it.
+func (r *record) acknowledge(req request) {
+	if !req.holdInterim || !req.Replies().Wants(true) {
+		r.attach(req)
+		return
+	}
+	to := r.join(req)
+	r.hold = hold{to: to, timer: time.AfterFunc(holdTime, func() {
+		r.mu.Lock()
+		defer r.mu.Unlock()
+		if r.hold.to == to {
+			r.catchUp()
+		}
+	})}
+}
+
+// weigh comes before an update is applied. It ends the hold unless a later
+// snapshot would say all that the update does, and still fit in a message.
+func (r *record) weigh(event a2a.Event, bytes int) {
+	if r.hold.bytes += bytes; event.Artifact == nil || r.hold.bytes > r.room()/holdShare {
+		r.catchUp()
+	}
+}
+
+// catchUp ends the hold, if there is one, with the acknowledgement.
+func (r *record) catchUp() {
+	if to := r.hold.to; to != nil {
+		r.sendState(to, false)
+	}
+}
+
+// endHold is for a stream that is about to get the whole state.
+func (r *record) endHold(to *stream) {
+	if r.hold.to == to {
+		r.hold.timer.Stop()
+		r.hold = hold{}
+	}
+}
