@@ -260,7 +260,6 @@ func TestAHubThatCannotStart(t *testing.T) {
 	for want, change := range map[string]func(*hub.Config){
 		"is in use":                func(c *hub.Config) { c.KeysDB = running.KeysDB },
 		"open the keys database":   func(c *hub.Config) { c.KeysDB = c.PolicyFile },
-		`it has format "2"`:        database("trustmesh-hub", "2"),
 		"it is damaged":            database("trustmesh-hub", "1"),
 		"another program wrote it": database("keyring", "1"),
 		"needs an issuer":          func(c *hub.Config) { c.Issuers = []string{"https://127.0.0.1/a", "https://127.0.0.1/b"} },

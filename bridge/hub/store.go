@@ -8,6 +8,7 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"strconv"
 	"time"
 
 	"go.etcd.io/bbolt"
@@ -15,13 +16,14 @@ import (
 
 	"github.com/trustmesh/trustmesh/bridge/internal/wire"
 	"github.com/trustmesh/trustmesh/internal/strictjson"
+	"github.com/trustmesh/trustmesh/internal/versioned"
 	"github.com/trustmesh/trustmesh/registry"
 )
 
 // The database has one bucket, with its format and the state as JSON. A change
 // that an older hub would misread, or lose by rewriting, needs a new format.
 const (
-	storeFormat = "1"
+	storeFormat = 1
 	bucketName  = "trustmesh-hub"
 	formatKey   = "format"
 	stateKey    = "state"
@@ -95,10 +97,11 @@ func readState(tx *bbolt.Tx, s *state) error {
 			return errors.New("another program wrote it: name a new file, and give the old signing key as the key")
 		})
 	}
-	if format := string(bucket.Get([]byte(formatKey))); format != storeFormat {
-		return fmt.Errorf("it has format %.20q, and this trustmesh reads format %s: run the version that wrote it", format, storeFormat)
+	format, _ := strconv.ParseInt(string(bucket.Get([]byte(formatKey))), 10, 64) // What is no number is damaged.
+	if err := versioned.Check("it", format, storeFormat); err != nil {
+		return err
 	}
-	if strictjson.Unmarshal(bucket.Get([]byte(stateKey)), s) != nil || len(s.Identity) != ed25519.SeedSize || len(s.Seed) != ed25519.SeedSize {
+	if format != storeFormat || strictjson.Unmarshal(bucket.Get([]byte(stateKey)), s) != nil || len(s.Identity) != ed25519.SeedSize || len(s.Seed) != ed25519.SeedSize {
 		return errors.New("it is damaged: restore it from a backup")
 	}
 	return nil
@@ -114,6 +117,6 @@ func (db store) save(s state) error {
 		if err != nil {
 			return err
 		}
-		return errors.Join(bucket.Put([]byte(formatKey), []byte(storeFormat)), bucket.Put([]byte(stateKey), data))
+		return errors.Join(bucket.Put([]byte(formatKey), []byte(strconv.Itoa(storeFormat))), bucket.Put([]byte(stateKey), data))
 	})
 }

@@ -31,6 +31,9 @@ type Credential struct {
 
 // keepEnrolled gets the first token, and renews it from then on.
 func (n *Node) keepEnrolled(ctx context.Context) error {
+	if err := n.folder.checkReplaceable(credentialFile); err != nil {
+		return err
+	}
 	credential, err := n.renew(ctx)
 	if err != nil {
 		var errSaved error

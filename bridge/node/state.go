@@ -3,7 +3,6 @@ package node
 import (
 	"crypto/ed25519"
 	"crypto/sha256"
-	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -14,6 +13,7 @@ import (
 
 	"github.com/trustmesh/trustmesh/internal/statefile"
 	"github.com/trustmesh/trustmesh/internal/strictjson"
+	"github.com/trustmesh/trustmesh/internal/versioned"
 )
 
 // The state folder. Each JSON file states its format, and the key's prefix does
@@ -65,19 +65,30 @@ func (f folder) key() (ed25519.PrivateKey, error) {
 		return nil, err
 	}
 	if !strings.HasPrefix(secret, keyPrefix) {
+		var format int64
+		_, _ = fmt.Sscanf(secret, "tmpeer%3d", &format) // What has no number is not ours.
+		if err := versioned.Check(f.path(keyFile), format, stateFormat); err != nil {
+			return nil, err
+		}
 		return nil, fmt.Errorf("%s is not a key that this trustmesh wrote: restore it, or delete it and join again", f.path(keyFile))
 	}
 	seed := sha256.Sum256([]byte(secret))
 	return ed25519.NewKeyFromSeed(seed[:]), nil
 }
 
-type versioned[T any] struct {
+// checkReplaceable keeps a file that a later release wrote from being written over.
+func (f folder) checkReplaceable(name string) error {
+	data, _ := os.ReadFile(f.path(name)) // What cannot be read is of no use to any release.
+	return versioned.CheckJSON(f.path(name), data, "format", stateFormat)
+}
+
+type stored[T any] struct {
 	Format int `json:"format"`
 	Value  T   `json:"value"`
 }
 
 func write[T any](f folder, name string, value T) error {
-	data, err := strictjson.Marshal(versioned[T]{stateFormat, value})
+	data, err := strictjson.Marshal(stored[T]{stateFormat, value})
 	if err != nil {
 		return err
 	}
@@ -85,16 +96,15 @@ func write[T any](f folder, name string, value T) error {
 }
 
 func read[T any](f folder, name string) (T, error) {
-	var file versioned[T]
+	var file stored[T]
 	data, err := os.ReadFile(f.path(name))
 	if err != nil {
 		return file.Value, err
 	}
-	var head versioned[struct{}]
-	if err = strictjson.Unmarshal(data, &head); head.Format != 0 && head.Format != stateFormat {
-		return file.Value, fmt.Errorf("%s has format %d, and this trustmesh reads format %d: run the version that wrote it", f.path(name), head.Format, stateFormat)
+	if err := versioned.CheckJSON(f.path(name), data, "format", stateFormat); err != nil {
+		return file.Value, err
 	}
-	if errors.Join(err, strictjson.Unmarshal(data, &file)) != nil || file.Format == 0 {
+	if strictjson.Unmarshal(data, &file) != nil || file.Format != stateFormat {
 		return file.Value, fmt.Errorf("%s is damaged: delete it, and join again", f.path(name))
 	}
 	return file.Value, nil

@@ -1,6 +1,7 @@
 package policy
 
 import (
+	"regexp"
 	"slices"
 
 	"github.com/trustmesh/trustmesh/bridge/policy/internal/logic"
@@ -9,9 +10,20 @@ import (
 
 const fileVersion = "v1alpha1"
 
-func checkVersion(root yamlconf.Node, version string) error {
+var versionForm = regexp.MustCompile(`^v[1-9]\d{0,3}((alpha|beta)\d{1,4})?$`)
+
+// decodeFile reads the version first, since a newer file may have keys that we lack.
+func decodeFile[T any](root yamlconf.Node, file *T) error {
+	var version string
+	at := root.At("version")
+	if root.Has("version") && yamlconf.Decode(at, &version) == nil && version != fileVersion && versionForm.MatchString(version) {
+		return at.Errorf("this file has version %s, and this trustmesh reads up to %s: upgrade trustmesh, or write `version: %[2]s`", version, fileVersion)
+	}
+	if err := yamlconf.Decode(root, file); err != nil {
+		return err
+	}
 	if version != fileVersion {
-		return root.At("version").Errorf("the file needs `version: %s`, and has %.40q", fileVersion, version)
+		return at.Errorf("the file needs `version: %s`, and has %.40q", fileVersion, version)
 	}
 	return nil
 }

@@ -56,10 +56,7 @@ func decodeNodeConfig(root yamlconf.Node, err error) (*NodeConfig, error) {
 		} `yaml:"attenuation"`
 		Services []yamlconf.Node `yaml:"services"`
 	}
-	if err := yamlconf.Decode(root, &file); err != nil {
-		return nil, err
-	}
-	if err := checkVersion(root, file.Version); err != nil {
+	if err := decodeFile(root, &file); err != nil {
 		return nil, err
 	}
 	rules, errRules := parseDatalog(file.Attenuation.Rules, func(logic.Statement) error { return nil })

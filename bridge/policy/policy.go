@@ -50,10 +50,7 @@ func decodePolicy(root yamlconf.Node, err error) (*Policy, error) {
 		Roles    map[string]yamlconf.Node `yaml:"roles"`
 		Bindings []yamlconf.Node          `yaml:"bindings"`
 	}
-	if err := yamlconf.Decode(root, &file); err != nil {
-		return nil, err
-	}
-	if err := checkVersion(root, file.Version); err != nil {
+	if err := decodeFile(root, &file); err != nil {
 		return nil, err
 	}
 	p := &Policy{roles: map[string]role{}}

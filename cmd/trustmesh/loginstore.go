@@ -17,6 +17,7 @@ import (
 	"github.com/trustmesh/trustmesh/internal/statefile"
 	"github.com/trustmesh/trustmesh/internal/strictjson"
 	"github.com/trustmesh/trustmesh/internal/textfile"
+	"github.com/trustmesh/trustmesh/internal/versioned"
 	"github.com/trustmesh/trustmesh/internal/weburl"
 )
 
@@ -62,10 +63,10 @@ func (f loginFile) read() (login savedLogin, err error) {
 	if err != nil {
 		return login, err
 	}
-	switch err := strictjson.Unmarshal([]byte(text), &login); {
-	case login.Version > savedLoginVersion:
-		return login, usagef("%s has version %d, from a newer trustmesh: upgrade, or run `trustmesh login` again", f.path, login.Version)
-	case err != nil || login.Version != savedLoginVersion || login.Gateway != f.gateway || login.AccessToken == "":
+	if err := versioned.CheckJSON(f.path, []byte(text), "version", savedLoginVersion); err != nil {
+		return login, usagef("%w, or run `trustmesh login` again", err)
+	}
+	if strictjson.Unmarshal([]byte(text), &login) != nil || login.Version != savedLoginVersion || login.Gateway != f.gateway || login.AccessToken == "" {
 		return login, usagef("%s is damaged: run `trustmesh login --gateway %s` again", f.path, f.gateway)
 	}
 	return login, nil

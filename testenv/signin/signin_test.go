@@ -288,5 +288,5 @@ func TestTheCommandLineSignsInRefreshesAndSignsOut(t *testing.T) {
 	m.editLogin("expires", "2001-01-01T00:00:00Z")
 	wantFailure(t, send(), 1, "expired or been revoked")
 	m.editLogin("version", 2)
-	wantFailure(t, send(), 2, "from a newer trustmesh")
+	wantFailure(t, send(), 2, "upgrade trustmesh")
 }

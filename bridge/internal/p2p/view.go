@@ -15,6 +15,7 @@ import (
 	"github.com/trustmesh/trustmesh/bridge/policy"
 	"github.com/trustmesh/trustmesh/internal/statefile"
 	"github.com/trustmesh/trustmesh/internal/strictjson"
+	"github.com/trustmesh/trustmesh/internal/versioned"
 )
 
 const viewFormat = 1
@@ -38,6 +39,9 @@ func (p *Peer) loadView() error {
 	} else if err != nil {
 		return err
 	}
+	if err := versioned.CheckJSON(p.config.ViewFile, data, "format", viewFormat); err != nil {
+		return fmt.Errorf("%w, or delete the file", err)
+	}
 	if err := p.readView(data); err != nil {
 		return fmt.Errorf("%s cannot be used: %w; delete it, and the node fetches it from the hub again", p.config.ViewFile, err)
 	}
@@ -49,7 +53,7 @@ func (p *Peer) readView(data []byte) (err error) {
 		return err
 	}
 	if p.kept.Format != viewFormat {
-		return fmt.Errorf("it has format %d, and this trustmesh reads format %d", p.kept.Format, viewFormat)
+		return errors.New("it has no format version")
 	}
 	if p.hub.ID, err = ParseID(p.kept.Hub); err != nil {
 		return err
