@@ -32,9 +32,8 @@ func (a *app) probeCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			cfg.Mesh, cfg.Dial = file.ACL(), dialKnown(file)
 			done := working("probing the broker")
-			report, err := probe.Run(cmd.Context(), cfg)
+			report, err := launch.Probe(cmd.Context(), file.Servers(), cfg, dialKnown(file))
 			if done(); err != nil {
 				return err
 			}
@@ -48,16 +47,16 @@ func (a *app) probeCommand() *cobra.Command {
 }
 
 // dialKnown never makes a password, which the broker could not know.
-func dialKnown(file *meshfile.File) func(context.Context, trustcard.Component) (broker.Conn, error) {
+func dialKnown(file *meshfile.File) func(context.Context, *meshfile.File, trustcard.Component) (broker.Conn, error) {
 	components := map[trustcard.Component]meshfile.Component{}
 	for _, c := range file.Components {
 		components[c.Name] = c
 	}
-	return func(ctx context.Context, as trustcard.Component) (broker.Conn, error) {
+	return func(ctx context.Context, server *meshfile.File, as trustcard.Component) (broker.Conn, error) {
 		if !launch.HasLogin(file, components[as]) {
 			return nil, errors.New("neither the mesh file nor the state folder holds its credentials")
 		}
-		return launch.Dial(ctx, file, components[as], nil)
+		return launch.Dial(ctx, server, components[as], nil)
 	}
 }
 

@@ -23,11 +23,13 @@ const parallelLogins = 16
 var errNoLogin = errors.New("this machine does not hold its login")
 
 func (e *exam) broker(ctx context.Context) {
-	b := e.file.Broker
-	if strings.Contains(b.URL, ",") { // Any one of them will do, which the logins show.
-		e.reachable = true
-		return
+	for _, server := range e.file.Servers() {
+		e.server(ctx, server)
 	}
+}
+
+func (e *exam) server(ctx context.Context, server *meshfile.File) {
+	b := server.Broker
 	conn, err := (&net.Dialer{Timeout: e.Patience}).DialContext(ctx, "tcp", meshfile.Dialable(b.Address))
 	switch {
 	case err != nil && b.Embedded:
@@ -36,23 +38,27 @@ func (e *exam) broker(ctx context.Context) {
 		e.problem(b.URL, err.Error(), "start the broker, or correct broker.url; check that no firewall is in the way")
 	default:
 		_ = conn.Close() // Nothing was sent.
-		e.reachable = true
+		e.reachable = append(e.reachable, server)
 		e.ok(b.URL, "takes connections")
 	}
 }
 
-// dial never makes a password, which the broker could not know.
 func (e *exam) dial(ctx context.Context, c meshfile.Component) (broker.Conn, error) {
+	return e.dialAt(ctx, e.file, c)
+}
+
+// dialAt never makes a password, which the broker could not know.
+func (e *exam) dialAt(ctx context.Context, server *meshfile.File, c meshfile.Component) (broker.Conn, error) {
 	if c.Login == (meshfile.Login{}) && !launch.HasLogin(e.file, c) {
 		return nil, errNoLogin
 	}
 	ctx, cancel := context.WithTimeout(ctx, e.Patience)
 	defer cancel()
-	return launch.Dial(ctx, e.file, c, nil)
+	return launch.Dial(ctx, server, c, nil)
 }
 
 func (e *exam) logins(ctx context.Context) {
-	if !e.reachable {
+	if len(e.reachable) == 0 {
 		e.skip("all", "the broker is away")
 		return
 	}
@@ -124,7 +130,7 @@ func (e *exam) acls(ctx context.Context) {
 		e.skip("all", "a probe needs two logins that work")
 		return
 	}
-	report, err := probe.Run(ctx, probe.Config{Mesh: e.file.ACL(), Patience: e.Patience, Dial: e.dialWorking})
+	report, err := launch.Probe(ctx, e.reachable, probe.Config{Patience: e.Patience}, e.dialWorking)
 	if err != nil {
 		e.problem("all", err.Error(), "check that the broker stays up and allows some fifty more connections, or raise --wait")
 		return
@@ -146,10 +152,10 @@ func (e *exam) acls(ctx context.Context) {
 	e.working = slices.DeleteFunc(e.working, func(c meshfile.Component) bool { return lacking[c.ID] })
 }
 
-func (e *exam) dialWorking(ctx context.Context, as trustcard.Component) (broker.Conn, error) {
+func (e *exam) dialWorking(ctx context.Context, server *meshfile.File, as trustcard.Component) (broker.Conn, error) {
 	for _, c := range e.working {
 		if c.Name == as {
-			return e.dial(ctx, c)
+			return e.dialAt(ctx, server, c)
 		}
 	}
 	return nil, errNoLogin

@@ -78,8 +78,9 @@ type exam struct {
 	area   Area
 	report Report
 	// here are the components that this machine seems to run.
-	here      []meshfile.Component
-	reachable bool
+	here []meshfile.Component
+	// reachable has the file for each of the broker's servers that takes connections.
+	reachable []*meshfile.File
 	// working are the components whose logins the broker took, and that lack no right.
 	working []meshfile.Component
 }

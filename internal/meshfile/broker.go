@@ -102,6 +102,24 @@ func (f *File) checkBroker(node yamlconf.Node) error {
 	return nil
 }
 
+// Servers returns a copy of the file for each server in the broker's URL, which names only that one.
+func (f *File) Servers() (copies []*File) {
+	if !strings.Contains(f.Broker.URL, ",") {
+		return []*File{f}
+	}
+	for server := range strings.SplitSeq(f.Broker.URL, ",") {
+		own := *f
+		own.Broker.URL = strings.TrimSpace(server)
+		u, _ := url.Parse(own.Broker.URL) // checkBroker has parsed it.
+		own.Broker.Address = net.JoinHostPort(u.Hostname(), cmp.Or(u.Port(), brokerSchemes[u.Scheme].port))
+		if strings.Contains(f.Broker.URL, "tls://") { // One such server makes a component insist on TLS with all.
+			own.Broker.URL = "tls://" + u.Host
+		}
+		copies = append(copies, &own)
+	}
+	return copies
+}
+
 // CheckServer reports why a server configured from this block, for MQTT or else
 // for NATS, would not answer at its URL.
 func (b Broker) CheckServer(mqtt bool) error {

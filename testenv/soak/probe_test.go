@@ -41,7 +41,7 @@ type probe struct {
 	member *identity.Member
 	// stranger has a key that no card lists, and latecomer yesterday's clock.
 	stranger, latecomer *identity.Signer
-	// doors has a connection at each server, since each prefers its own replicas.
+	// doors has a connection at each server, to reach both sides of a partition.
 	doors    []broker.Conn
 	turn     atomic.Int64
 	intruder broker.Conn

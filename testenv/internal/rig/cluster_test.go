@@ -2,15 +2,20 @@ package rig_test
 
 import (
 	"context"
+	"encoding/json"
 	"fmt"
 	"net/http"
+	"os"
+	"path/filepath"
 	"strings"
 	"sync"
+	"syscall"
 	"testing"
 
 	"go.uber.org/goleak"
 
 	"github.com/trustmesh/trustmesh/a2a"
+	"github.com/trustmesh/trustmesh/acl/audit"
 	"github.com/trustmesh/trustmesh/agent"
 	"github.com/trustmesh/trustmesh/internal/a2ahttp"
 	"github.com/trustmesh/trustmesh/internal/brokertest"
@@ -146,6 +151,45 @@ func TestACluster(t *testing.T) {
 		})
 	}
 
+	t.Run("the probe finds the one server whose ACL is wrong", func(t *testing.T) {
+		c.Command("acl", "probe").Output()
+		compiled := string(brokertest.Must(os.ReadFile(filepath.Join(c.Dir, "broker", "nats.conf"))))
+		own, forged := `"test.rig.a2a.v1.trust.agent.echo"`, `"test.rig.a2a.v1.trust.gateway.web"`
+		path := filepath.Join(c.Dir, c.Servers[2].Name+".conf")
+		recipe := string(brokertest.Must(os.ReadFile(path)))
+		loose := strings.Replace(recipe, `include "broker/nats.conf"`, strings.Replace(compiled, own, own+"\n"+forged, 1), 1)
+		if err := os.WriteFile(path, []byte(loose), 0o600); err != nil {
+			t.Fatal(err)
+		}
+		c.Servers[2].Signal(syscall.SIGHUP)
+		c.Servers[2].AwaitLog("Reloaded server configuration")
+		probe := c.Command("acl", "probe", "--json")
+		var report struct{ Findings []audit.Finding }
+		if probe.Wait() != 1 || json.Unmarshal([]byte(probe.Stdout()), &report) != nil || len(report.Findings) != 1 ||
+			report.Findings[0].Kind != audit.ForgeCard || !strings.Contains(report.Findings[0].Rule, c.Servers[2].URL()) {
+			t.Errorf("the probe said: %s%s", probe.Stdout(), probe.Stderr())
+		}
+	})
+
+	t.Run("a replica that hangs is dropped, and comes back", func(t *testing.T) {
+		connected := func() (count int) {
+			for _, server := range c.Servers {
+				var page struct{ Connections []json.RawMessage }
+				if err := server.Get("/connz?user=echo&auth=true", &page); err != nil {
+					t.Fatal(err)
+				}
+				count += len(page.Connections)
+			}
+			return count
+		}
+		hung := c.Replicas("echo")[0]
+		hung.Pause()
+		brokertest.Until(t, "only the other replica is left", func() bool { return connected() == 1 })
+		must(t, c.client(c.Gateways[1], "echo"), a2ahttp.NewSend(a2a.SendMessage, "hello"), a2a.StateCompleted)
+		hung.Resume()
+		brokertest.Until(t, "both replicas are connected", func() bool { return connected() == 2 })
+	})
+
 	t.Run("a task outlives the server of its agent", func(t *testing.T) {
 		here, there := c.client(c.Gateways[0], "worker"), c.client(c.Gateways[1], "worker")
 		follow(t, there, begin(t, here, there, "hold over a failover"), func() {
@@ -153,5 +197,12 @@ func TestACluster(t *testing.T) {
 			close(c.gate("hold over a failover"))
 		})
 		must(t, c.client(c.Gateways[0], "front"), a2ahttp.NewSend(a2a.SendMessage, "still"), a2a.StateCompleted)
+	})
+
+	t.Run("doctor names the server that is away", func(t *testing.T) {
+		doctor := c.Command("doctor", "--no-probe")
+		if doctor.Wait() != 1 || !strings.Contains(doctor.Stdout(), c.Servers[2].Address+": connect: connection refused") {
+			t.Errorf("doctor said: %s", doctor.Stdout())
+		}
 	})
 }
