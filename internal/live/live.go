@@ -4,6 +4,7 @@ package live
 
 import (
 	"context"
+	"slices"
 	"sync"
 
 	"github.com/trustmesh/trustmesh/a2a"
@@ -85,11 +86,12 @@ func (f *Feed) add(e a2a.Event) {
 	f.changed.Wake()
 }
 
-// Advance moves on to a later snapshot, and ends the feed if that has settled.
+// Advance moves on to a later snapshot, and ends the feed if that has settled. It
+// skips one that followers are already past, or they would get chunks twice.
 func (f *Feed) Advance(later *a2a.Task) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if f.over {
+	if f.over || !later.Status.State.Settled() && precedes(later, f.task) {
 		return
 	}
 	for _, e := range catchup(f.task, later) {
@@ -98,6 +100,17 @@ func (f *Feed) Advance(later *a2a.Task) {
 	if f.task = later.Clone(); later.Status.State.Settled() {
 		f.end(nil)
 	}
+}
+
+// precedes reports whether adding to one task's artifacts gives the other's.
+func precedes(earlier, task *a2a.Task) bool {
+	has := func(t *a2a.Task, id string) bool {
+		return slices.ContainsFunc(t.Artifacts, func(a a2a.Artifact) bool { return a.ID == id })
+	}
+	added := slices.DeleteFunc(earlier.Catchup(task), func(e a2a.Event) bool { return e.Artifact == nil })
+	return len(added) > 0 &&
+		!slices.ContainsFunc(added, func(e a2a.Event) bool { return !e.Artifact.Append && has(earlier, e.Artifact.Artifact.ID) }) &&
+		!slices.ContainsFunc(earlier.Artifacts, func(a a2a.Artifact) bool { return !has(task, a.ID) })
 }
 
 // catchup gives the last status the task's metadata, which a stream would

@@ -165,3 +165,33 @@ func TestAFollowerEndsAloneAndABreakEndsAll(t *testing.T) {
 		}
 	})
 }
+
+// After a takeover the store may be behind what this replica had passed on.
+func TestAnEarlierSnapshotRepeatsNothing(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		feed := newFeed()
+		stream := follow(t.Context(), feed, subscribe, nil)
+		var stored []*a2a.Task
+		for _, e := range []a2a.Event{status(a2a.StateWorking), chunk("story", "1", false), chunk("story", "2", true), chunk("note", "3", false)} {
+			stored = append(stored, feed.Snapshot())
+			feed.Publish(e)
+		}
+		for _, snapshot := range append(stored, feed.Snapshot()) {
+			feed.Advance(snapshot)
+		}
+		otherRun := stored[1].Clone()
+		otherRun.Apply(chunk("story", "4", false))
+		feed.Advance(otherRun)
+		final := finish(feed)
+		synctest.Wait()
+		var printed string
+		for _, e := range stream.events {
+			if e.Artifact != nil {
+				printed += e.Artifact.Artifact.Text()
+			}
+		}
+		if printed != "1234" || final.Text() != "4" {
+			t.Errorf("the stream had %q, and the task has %q", printed, final.Text())
+		}
+	})
+}
