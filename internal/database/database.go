@@ -27,6 +27,9 @@ const (
 	maxReaders      = 8
 	maxPostgresConn = 16
 	connectTimeout  = 5 * time.Second
+	// A replica that hangs or is cut off would keep its locks until TCP gave up, and
+	// so stop the other replicas from revoking anyone for hours.
+	endHungTransactions = "SET idle_in_transaction_session_timeout = '10s'"
 )
 
 // DB is an open database.
@@ -72,7 +75,10 @@ func openPostgres(location string) (*DB, error) {
 	if config.ConnectTimeout == 0 {
 		config.ConnectTimeout = connectTimeout
 	}
-	pool := stdlib.OpenDB(*config)
+	pool := stdlib.OpenDB(*config, stdlib.OptionAfterConnect(func(ctx context.Context, conn *pgx.Conn) error {
+		_, err := conn.Exec(ctx, endHungTransactions) // A pooler may refuse it as a start-up parameter.
+		return err
+	}))
 	pool.SetMaxOpenConns(maxPostgresConn)
 	pool.SetMaxIdleConns(maxPostgresConn)
 	return &DB{Write: pool, Read: pool, Now: "CAST(EXTRACT(EPOCH FROM now()) AS BIGINT)"}, nil

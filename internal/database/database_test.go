@@ -1,6 +1,7 @@
 package database_test
 
 import (
+	"context"
 	"database/sql"
 	"errors"
 	"fmt"
@@ -9,6 +10,7 @@ import (
 	"strings"
 	"testing"
 	"testing/fstest"
+	"time"
 
 	"go.uber.org/goleak"
 	"golang.org/x/sync/errgroup"
@@ -169,5 +171,26 @@ func TestNoErrorHoldsThePassword(t *testing.T) {
 		if err == nil || strings.Contains(err.Error(), secret) || !strings.Contains(err.Error(), c.cause) {
 			t.Errorf("%s: %v", c.name, err)
 		}
+	}
+}
+
+func TestAReplicaThatHangsInATransactionHoldsUpNobodyForLong(t *testing.T) {
+	t.Parallel()
+	location := pgtest.URL(t)
+	if err := migrate(t, location, createNotes); err != nil {
+		t.Fatal(err)
+	}
+	ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
+	defer cancel()
+	var otherErr error
+	hungErr := open(t, location).Transact(t.Context(), func(tx *sql.Tx) error {
+		if _, err := tx.ExecContext(ctx, "LOCK TABLE notes"); err != nil {
+			t.Fatal(err)
+		}
+		_, otherErr = open(t, location).Write.ExecContext(ctx, addNote)
+		return nil
+	})
+	if otherErr != nil || hungErr == nil {
+		t.Errorf("the other replica got %v, and the one that hung %v", otherErr, hungErr)
 	}
 }
