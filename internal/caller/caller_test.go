@@ -2,6 +2,7 @@ package caller_test
 
 import (
 	"errors"
+	"sync"
 	"testing"
 	"time"
 
@@ -210,4 +211,27 @@ func TestAReceiptMayNameAFollowUp(t *testing.T) {
 		}
 	}
 	turn.Ends(t, a2a.StateCanceled, "")
+}
+
+func TestACallersOwnStallIsNotTheAgentsSilence(t *testing.T) {
+	const silence = 2 * time.Second
+	s := newScript(t, caller.Config{SilenceTimeout: silence, AckTimeout: time.Minute})
+	exchange, done := brokertest.Must(s.web.Client.Open(s.call)), make(chan error, 1)
+	stall := sync.OnceFunc(func() { time.Sleep(silence + silence/4) })
+	go func() {
+		_, err := exchange.Wait(t.Context(), func(a2a.Event) error { stall(); return nil })
+		done <- err
+	}()
+	path := s.admit(brokertest.Next(t, s.requests))
+	s.publish(brokertest.Must(s.back.SignReply(path, 0, false, s.body(a2a.StateWorking, ""))))
+	method := s.call.Request.Method
+	for method == s.call.Request.Method { // The request may have been repeated.
+		request, _ := a2a.ParseRequest(brokertest.Next(t, s.requests).Body)
+		method = request.Method
+	}
+	if method != a2a.SubscribeToTask {
+		t.Errorf("after its stall the caller sent %s", method)
+	}
+	s.publish(s.final(s.back, path, "done"))
+	brokertest.Next(t, done)
 }

@@ -42,7 +42,8 @@ type Exchange struct {
 	fault    error                            // the latest thing that went wrong without ending the turn
 
 	started, lastHeard, lastSent time.Time
-	lastLive                     time.Time // as lastHeard, or when we last lacked the broker
+	lastLive                     time.Time // as lastHeard, or when we last lacked the broker or stalled
+	lastWatched                  time.Time
 	repeatIn                     time.Duration
 	wantState, cancelSent        bool
 
@@ -217,10 +218,13 @@ func (e *Exchange) repeat(ctx context.Context, now time.Time) (time.Duration, *F
 }
 
 // watch asks for the task's state when something may be missing, and gives up
-// on an agent that stays silent. Time without the broker is not its fault.
+// on an agent that stays silent. Time without the broker is not its fault, nor is
+// time in which this process stood still.
 func (e *Exchange) watch(ctx context.Context, now time.Time) (time.Duration, *Failure) {
 	timeout := e.client.cfg.SilenceTimeout
-	if missed := e.inbox.missed.Swap(false); missed || !e.client.member.Conn().Connected() {
+	stalled := now.Sub(e.lastWatched) > timeout/2 && now.Sub(e.lastHeard) > timeout/2
+	e.lastWatched = now
+	if missed := e.inbox.missed.Swap(false); missed || stalled || !e.client.member.Conn().Connected() {
 		e.wantState, e.lastLive = true, now
 	}
 	if now.Sub(e.lastHeard) > max(longSilence, timeout) || !e.unsigned && now.Sub(e.lastLive) > timeout {
