@@ -6,8 +6,11 @@ PLATFORMS ?= linux/amd64 linux/arm64 darwin/amd64 darwin/arm64 windows/amd64 win
 VERSION ?= $(shell git describe --tags --always --dirty)
 SOURCE_DATE_EPOCH ?= $(shell git log -1 --format=%ct)
 DIST ?= dist
+SEED ?= 1
+SOAK_TIME ?= 0s
+SOAK_ONLY ?=
 
-.PHONY: build dist demo test deps typecheck lint bench fuzz nats solace brokers-down
+.PHONY: build dist demo test deps typecheck lint bench fuzz soak soak-mutants nats solace brokers-down
 
 build:
 	CGO_ENABLED=0 go build -trimpath -o bin/trustmesh ./cmd/trustmesh
@@ -47,6 +50,15 @@ fuzz:
 			go test -run '^$$' -fuzz "^$$target\$$" -fuzztime $(FUZZTIME) -fuzzminimizetime 10x $$package; \
 		done; \
 	done
+
+# Every fault once, and again until SOAK_TIME has passed. `make test` runs a short soak.
+soak: deps
+	go test -v -count=1 -timeout 0 -run '^TestSoak$$' ./testenv/soak \
+		-soak.full -soak.seed $(SEED) -soak.time $(SOAK_TIME) -soak.only '$(SOAK_ONLY)' -soak.keep "$(CURDIR)/bin/soak"
+
+# The soak's checker against builds that each lack one check.
+soak-mutants: deps
+	go test -v -count=1 -timeout 30m -run '^TestTheCheckerNoticesAMissingCheck$$' ./testenv/soak -soak.mutants .
 
 # Local brokers in containers, with the ACLs of testenv/trustmesh.yaml.
 nats: build
