@@ -177,7 +177,7 @@ func (t *table) admit(rec *record, req request) *a2a.Error {
 	case t.handlers >= t.limit:
 		return full(fmt.Sprintf("full, with %d tasks running", t.limit))
 	}
-	now := time.Now()
+	now := rec.server.member.Now()
 	if err := t.ran.Add(req.idempotencyKey, now.Add(2*endedRetention), now); errors.Is(err, recent.ErrSeen) {
 		return a2a.NewError(a2a.CodeServer, "The message has already run, and its result is no longer held", taskwire.ReasonForgotten, req.Task().String())
 	} else if errors.Is(err, recent.ErrFull) {
@@ -238,7 +238,7 @@ func (t *table) trim(s *shelf, now time.Time) {
 }
 
 func (t *table) sweep(now time.Time) {
-	t.ran.Sweep(time.Now())
+	t.ran.Sweep(now)
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	t.trim(&t.waiting, now)
