@@ -138,6 +138,8 @@ func (r *Registry) hearRevocations(m broker.Message) {
 	r.Resolve(m.Size(), func() error { return r.AcceptRevocations(m) }, func(err error) {
 		if err != nil {
 			r.cfg.Logger.Warn("refused a revocation list", zap.Stringer("topic", m.Topic), zap.Error(err))
+		} else if !r.wantsList() { // At once, since more copies may be queued behind this one.
+			r.tuneList(r.feed.group.Context())
 		}
 	})
 }

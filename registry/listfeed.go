@@ -31,6 +31,8 @@ func (r *Registry) followList(ctx context.Context) (err error) {
 		return nil
 	}
 	l := &r.feed.lists
+	l.mu.Lock()
+	defer l.mu.Unlock()
 	if r.feed.narrowed.Load() && r.cfg.IAM != "" {
 		err = r.followIssuer(ctx, r.cfg.IAM)
 	}
@@ -75,6 +77,9 @@ func (r *Registry) tuneList(ctx context.Context) {
 	l := &f.lists
 	l.mu.Lock()
 	defer l.mu.Unlock()
+	if ctx.Err() != nil { // The feed has stopped.
+		return
+	}
 	attempt, cancel := context.WithTimeout(ctx, subscribeTimeout)
 	defer cancel()
 	issuer := r.revoked.list.Load().issuer

@@ -134,7 +134,7 @@ func (p *Publisher) listen(ctx context.Context) error {
 	return err
 }
 
-// readBack counts only time during which the broker is there.
+// readBack counts only time during which the broker is there, and keeps up.
 func (p *Publisher) readBack(ctx context.Context) error {
 	own := p.cfg.Namespace.Card(p.cfg.Component)
 	for silence := time.Duration(0); silence < readBackTimeout; silence += syncCooldown {
@@ -151,6 +151,14 @@ func (p *Publisher) readBack(ctx context.Context) error {
 		case <-ctx.Done():
 			return fmt.Errorf("waiting for its card to come back on %s: %w", own, ctx.Err())
 		case <-time.After(syncCooldown):
+		}
+		// A subscription is confirmed only after all that went before it, so a
+		// broker that a starting crowd has swamped is not taken for a missing grant.
+		if undo, err := p.conn.Subscribe(ctx, broker.Subscription{Filter: own.Filter(), Handler: func(broker.Message) {}}); err == nil {
+			undo()
+		}
+		if p.echo.Load() != nil {
+			return nil
 		}
 	}
 	return fmt.Errorf("its card did not come back from the broker: let its login publish and subscribe to %s", own)

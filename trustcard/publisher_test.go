@@ -183,3 +183,33 @@ func TestNegativeDurations(t *testing.T) {
 	s.cfg.RetainKeys = -1
 	wantError(t, errorOf(trustcard.Publish(t.Context(), s.conn, s.cfg)), "cannot be negative")
 }
+
+// swamped is a broker that gets to nothing from the first card until it has caught up.
+type swamped struct {
+	broker.Conn
+	behind   atomic.Bool
+	caughtUp context.Context
+}
+
+func (s *swamped) Publish(ctx context.Context, m broker.Message) error {
+	if s.behind.Store(true); s.caughtUp.Err() == nil {
+		return nil
+	}
+	return s.Conn.Publish(ctx, m)
+}
+
+func (s *swamped) Subscribe(ctx context.Context, want broker.Subscription) (func(), error) {
+	if s.behind.Load() {
+		<-s.caughtUp.Done()
+	}
+	return s.Conn.Subscribe(ctx, want)
+}
+
+func TestASwampedBrokerIsNotTakenForAMissingGrant(t *testing.T) {
+	s := newStage(t, nil)
+	caughtUp, cancel := context.WithTimeout(t.Context(), 6*time.Second) // Longer than a card gets to come back.
+	defer cancel()
+	s.conn = &swamped{Conn: s.conn, caughtUp: caughtUp}
+	s.start()
+	s.card(anyCard)
+}

@@ -13,6 +13,7 @@ import (
 	"net"
 	"regexp"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/cenkalti/backoff/v4"
@@ -119,6 +120,9 @@ func (c *conn) connect(ctx context.Context, retry func(error) bool) error {
 func unreachable(err error) bool {
 	if op, ok := errors.AsType[*net.OpError](err); ok {
 		return op.Op != "remote error" // That is a TLS alert.
+	}
+	if strings.Contains(err.Error(), "Authentication Timeout") { // A crowd logs in at once, and it did not get to us.
+		return true
 	}
 	// net.Error would be too wide: the error for a missing file is one too.
 	return !errors.Is(err, natsio.ErrTLS) && (errors.Is(err, natsio.ErrNoServers) || errors.Is(err, io.EOF))

@@ -2,6 +2,8 @@ package nats_test
 
 import (
 	"fmt"
+	"io"
+	"net"
 	"os"
 	"path/filepath"
 	"strings"
@@ -153,4 +155,22 @@ func TestBadConfig(t *testing.T) {
 	} {
 		refused(t, c.cfg, c.reason)
 	}
+}
+
+func TestALoginThatASwampedServerDidNotGetToIsTriedAgain(t *testing.T) {
+	t.Parallel()
+	listener := brokertest.Must(net.Listen("tcp", "127.0.0.1:0"))
+	defer func() { _ = listener.Close() }()
+	go func() {
+		for _, verdict := range []string{"Authentication Timeout", "Authorization Violation"} {
+			client, err := listener.Accept()
+			if err != nil {
+				return
+			}
+			_, _ = fmt.Fprintf(client, "INFO {\"auth_required\":true}\r\n-ERR '%s'\r\n", verdict)
+			_, _ = io.Copy(io.Discard, client)
+			_ = client.Close()
+		}
+	}()
+	refused(t, nats.Config{URL: "nats://" + listener.Addr().String(), User: "web", Password: password}, "refused the login")
 }

@@ -1,7 +1,9 @@
 package discovery_test
 
 import (
+	"context"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -12,6 +14,7 @@ import (
 	"github.com/trustmesh/trustmesh/internal/brokertest"
 	"github.com/trustmesh/trustmesh/internal/caller/callertest"
 	"github.com/trustmesh/trustmesh/internal/discovery"
+	"github.com/trustmesh/trustmesh/registry"
 	"github.com/trustmesh/trustmesh/trustcard"
 )
 
@@ -106,5 +109,55 @@ func TestCardCountsOnlyForItsSigner(t *testing.T) {
 	w.announce(rogue, "billing", "forged")
 	if _, err := w.directory.Lookup(t.Context(), callertest.Agent("billing")); err == nil || !strings.Contains(err.Error(), "has not published") {
 		t.Errorf("got %v", err)
+	}
+}
+
+// counting counts the subscriptions to the discovery topic.
+type counting struct {
+	broker.Conn
+	listening atomic.Int32
+}
+
+func (c *counting) Subscribe(ctx context.Context, s broker.Subscription) (func(), error) {
+	unsubscribe, err := c.Conn.Subscribe(ctx, s)
+	if err != nil || !strings.HasSuffix(s.Filter.String(), "agentcards") {
+		return unsubscribe, err
+	}
+	c.listening.Add(1)
+	return func() { unsubscribe(); c.listening.Add(-1) }, nil
+}
+
+func TestInALargeMeshAnAgentListensOnlyForTheCardThatItWants(t *testing.T) {
+	w := newWorld(t)
+	var ahead atomic.Int64
+	conn := &counting{Conn: w.Dial(t, "rogue")}
+	reader := brokertest.Must(identity.Join(t.Context(), conn, identity.Config{
+		Namespace: w.Namespace, Component: callertest.Agent("rogue"), Interest: &registry.Interest{MeshSize: 1000},
+		Now: func() time.Time { return time.Now().Add(time.Duration(ahead.Load())) },
+	}))
+	t.Cleanup(reader.Close)
+	directory := discovery.NewDirectory(reader, func(id string) bool { return id == "legacy" })
+	t.Cleanup(directory.Close)
+	billing, legacy := w.agent("billing", 0), w.agent("billing", 0)
+	legacy.Wire.Tamper(claiming("legacy", false))
+	learn := func(description string) {
+		brokertest.Until(t, "it has the card", func() bool {
+			w.announce(legacy, "legacy", "unwanted")
+			w.announce(billing, "billing", description)
+			card, err := directory.Lookup(t.Context(), callertest.Agent("billing"))
+			return err == nil && card.Description == description
+		})
+		brokertest.Until(t, "it listens no more", func() bool {
+			w.announce(legacy, "legacy", "unwanted")
+			return conn.listening.Load() == 0
+		})
+	}
+	learn("first")
+	ahead.Store(int64(61 * time.Second))
+	learn("changed")
+	ended, cancel := context.WithCancel(t.Context())
+	cancel() // So that it answers only from what it holds.
+	if card, err := directory.Lookup(ended, callertest.Agent("legacy")); err == nil {
+		t.Errorf("it kept a card that nobody had asked for: %q", card.Description)
 	}
 }

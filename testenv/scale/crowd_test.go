@@ -1,0 +1,111 @@
+// Package scale_test runs large meshes. Its tests count messages, and its
+// benchmark, which `make scale` runs, gives the figures of docs/scale.md.
+package scale_test
+
+import (
+	"context"
+	"fmt"
+	"os"
+	"sync"
+	"testing"
+
+	"go.uber.org/goleak"
+	"golang.org/x/sync/errgroup"
+
+	"github.com/trustmesh/trustmesh/agent"
+	"github.com/trustmesh/trustmesh/agent/builtin"
+	"github.com/trustmesh/trustmesh/broker"
+	"github.com/trustmesh/trustmesh/internal/launch"
+	"github.com/trustmesh/trustmesh/internal/meshfile"
+)
+
+func TestMain(m *testing.M) {
+	if address := os.Getenv(hostVariable); address != "" {
+		fmt.Fprintln(os.Stderr, runHost(address))
+		os.Exit(1)
+	}
+	goleak.VerifyTestMain(m)
+}
+
+func agentID(n int) string { return fmt.Sprintf("agent-%04d", n) }
+
+func agentIDs(from, to int) (ids []string) {
+	for n := from; n < to; n++ {
+		ids = append(ids, agentID(n))
+	}
+	return ids
+}
+
+// agentEntries are for a mesh file. Every tenth agent delegates to the next.
+func agentEntries(count int) (entries []string) {
+	for n := range count {
+		var calls string
+		if n%10 == 0 && n+1 < count {
+			calls = agentID(n + 1)
+		}
+		entries = append(entries, fmt.Sprintf("{type: agent, id: %s, external: true, calls: [%s]}", agentID(n), calls))
+	}
+	return entries
+}
+
+// crowd is agents that share a process. Each has its own login, connection, key
+// and registry, and starts with nothing stored.
+type crowd struct {
+	meter
+	file *meshfile.File
+	// untold agents are given neither the mesh's size nor its IAM service.
+	untold bool
+
+	joining sync.Mutex
+	conns   []broker.Conn
+	agents  []*agent.Mesh
+}
+
+// start starts agents all at once, and returns when all take tasks.
+func (c *crowd) start(ctx context.Context, ids []string) error {
+	var starting errgroup.Group
+	for _, id := range ids {
+		starting.Go(func() error { return c.startOne(ctx, id) })
+	}
+	return starting.Wait()
+}
+
+func (c *crowd) startOne(ctx context.Context, id string) error {
+	entry, err := c.file.Find(id)
+	if err != nil {
+		return err
+	}
+	conn, err := launch.Dial(ctx, c.file, entry, nil)
+	if err != nil {
+		return err
+	}
+	cfg := agent.Config{Namespace: c.file.Namespace.String(), ID: id, Trust: c.file.Trust(entry)}
+	if c.untold {
+		cfg.Trust.IAM = ""
+	} else {
+		cfg.MeshSize = len(c.file.Components)
+	}
+	mesh, err := agent.Connect(ctx, meteredConn{conn, id, &c.meter}, cfg)
+	c.joining.Lock()
+	if c.conns = append(c.conns, conn); err == nil {
+		c.agents = append(c.agents, mesh)
+	}
+	c.joining.Unlock()
+	if err != nil {
+		return err
+	}
+	handler := builtin.Echo
+	if len(entry.Calls) > 0 {
+		handler = builtin.Relay(entry.Calls[0])
+	}
+	return mesh.Start(context.WithoutCancel(ctx), handler)
+}
+
+func (c *crowd) stop() {
+	for _, mesh := range c.agents {
+		mesh.Close()
+	}
+	for _, conn := range c.conns {
+		_ = conn.Close() // The test is over.
+	}
+}
