@@ -7,7 +7,6 @@ import (
 	"encoding/base64"
 	"errors"
 	"fmt"
-	"net"
 	"path/filepath"
 	"regexp"
 	"strconv"
@@ -15,6 +14,7 @@ import (
 
 	"github.com/trustmesh/trustmesh/broker"
 	"github.com/trustmesh/trustmesh/internal/mqttfilter"
+	"github.com/trustmesh/trustmesh/internal/weburl"
 )
 
 const (
@@ -106,10 +106,9 @@ func CompileMosquitto(grants []Grant, server MosquittoServer) (map[string]string
 }
 
 func (s MosquittoServer) conf() (string, error) {
-	host, portText, err := net.SplitHostPort(s.Listen)
-	port, portErr := strconv.ParseUint(portText, 10, 16)
+	host, port, ok := weburl.SplitAddress(s.Listen)
 	switch {
-	case err != nil || portErr != nil || port == 0:
+	case !ok || port == 0:
 		return "", fmt.Errorf("the broker's address %q is not host:port: Mosquitto needs a port from 1 to 65535", s.Listen)
 	case !filepath.IsAbs(s.Dir):
 		return "", fmt.Errorf("the folder %q is not an absolute path, and Mosquitto would look for it where it is started", s.Dir)

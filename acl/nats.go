@@ -4,8 +4,6 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
-	"net"
-	"strconv"
 	"strings"
 
 	"github.com/nats-io/nkeys"
@@ -13,6 +11,7 @@ import (
 
 	"github.com/trustmesh/trustmesh/broker"
 	"github.com/trustmesh/trustmesh/internal/subject"
+	"github.com/trustmesh/trustmesh/internal/weburl"
 	"github.com/trustmesh/trustmesh/trustcard"
 )
 
@@ -73,9 +72,8 @@ func CompileNATS(grants []Grant, server NATSServer) (string, error) {
 }
 
 func (s NATSServer) writeHead(out *strings.Builder) error {
-	host, portText, err := net.SplitHostPort(s.Listen)
-	port, portErr := strconv.ParseUint(portText, 10, 16)
-	if err != nil || portErr != nil {
+	host, port, ok := weburl.SplitAddress(s.Listen)
+	if !ok {
 		return fmt.Errorf("the broker's address %q is not host:port", s.Listen)
 	}
 	const freePort = -1

@@ -5,6 +5,7 @@ import (
 	"maps"
 	"slices"
 
+	"github.com/trustmesh/trustmesh/acl"
 	"github.com/trustmesh/trustmesh/iam"
 	"github.com/trustmesh/trustmesh/trustcard"
 )
@@ -64,7 +65,7 @@ func (c catalogue) reach(first offered) []iam.Resource {
 	for i := 0; i < len(reached); i++ {
 		flows = append(flows, reached[i].resource())
 		calls := reached[i].Calls
-		if slices.Contains(calls, "*") && len(reached) < len(c) {
+		if slices.Contains(calls, acl.AllAgents) && len(reached) < len(c) {
 			calls = slices.Sorted(maps.Keys(c))
 		}
 		for _, id := range calls {

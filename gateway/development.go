@@ -3,12 +3,11 @@ package gateway
 import (
 	"context"
 	"encoding/json"
-	"net"
 	"net/http"
-	"net/url"
 
 	"github.com/trustmesh/trustmesh/iam"
 	"github.com/trustmesh/trustmesh/identity"
+	"github.com/trustmesh/trustmesh/internal/weburl"
 )
 
 const developmentUser = "sam_dev_user"
@@ -45,11 +44,6 @@ func (d development) Manage(ctx context.Context, who iam.Identity, operation str
 	return d.manager.Manage(ctx, who, operation, body)
 }
 
-func isLoopback(hostAndPort string) bool {
-	host := (&url.URL{Host: hostAndPort}).Hostname()
-	return host == "localhost" || net.ParseIP(host).IsLoopback()
-}
-
 var errNotLocal = newProblem(http.StatusForbidden, "development-mode", "development mode serves only this machine: turn it off to serve others")
 
 // onlyLocal also refuses what a proxy or a web page relays from elsewhere: no
@@ -57,7 +51,7 @@ var errNotLocal = newProblem(http.StatusForbidden, "development-mode", "developm
 func (g *Gateway) onlyLocal(next http.Handler) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		relayed := r.Header.Get("Forwarded") != "" || r.Header.Get("X-Forwarded-For") != ""
-		if !isLoopback(r.RemoteAddr) || !isLoopback(r.Host) || relayed || !g.originAllowed(r) {
+		if !weburl.IsLoopbackAddress(r.RemoteAddr) || !weburl.IsLoopbackAddress(r.Host) || relayed || !g.originAllowed(r) {
 			writeProblem(w, errNotLocal)
 			return
 		}

@@ -14,6 +14,7 @@ import (
 	"github.com/trustmesh/trustmesh/iam"
 	"github.com/trustmesh/trustmesh/identity"
 	"github.com/trustmesh/trustmesh/internal/audit"
+	"github.com/trustmesh/trustmesh/internal/diskfull"
 	"github.com/trustmesh/trustmesh/internal/iamcache"
 	"github.com/trustmesh/trustmesh/internal/routines"
 	"github.com/trustmesh/trustmesh/registry"
@@ -124,7 +125,7 @@ func (e *enforcer) masked(err error) error {
 	case !errors.Is(err, context.Canceled) && e.strangers.Allow():
 		e.log.Error("cannot tell who may do what", zap.Error(err))
 	}
-	return unavailable(errors.New("the IAM service is not available: try again shortly"))
+	return unavailable(diskfull.Mask(errors.New("the IAM service is not available: try again shortly"), err))
 }
 
 var errNotSupported = newProblem(http.StatusNotImplemented, "not-supported", "the mesh has no iam component, or its regime does not support this operation")

@@ -26,6 +26,7 @@ import (
 	"github.com/trustmesh/trustmesh/internal/reports"
 	"github.com/trustmesh/trustmesh/internal/routines"
 	"github.com/trustmesh/trustmesh/internal/taskrun"
+	"github.com/trustmesh/trustmesh/internal/weburl"
 )
 
 // Gateway is one replica of a gateway.
@@ -103,7 +104,7 @@ func (g *Gateway) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 // lets requests and tasks drain. A task that outlasts that goes on at its agent,
 // and the next replica to run picks it up.
 func (g *Gateway) Serve(ctx context.Context, listener net.Listener) error {
-	if g.cfg.Development && !isLoopback(listener.Addr().String()) {
+	if g.cfg.Development && !weburl.IsLoopbackAddress(listener.Addr().String()) {
 		return errors.Join(errors.New("development mode has no authentication, so it needs a loopback listener, such as 127.0.0.1:8080"), listener.Close())
 	}
 	server := &http.Server{

@@ -15,6 +15,7 @@ import (
 	"github.com/trustmesh/trustmesh/identity"
 	"github.com/trustmesh/trustmesh/internal/audit"
 	"github.com/trustmesh/trustmesh/internal/iamcache"
+	"github.com/trustmesh/trustmesh/internal/strictjson"
 	"github.com/trustmesh/trustmesh/internal/taskstore"
 	"github.com/trustmesh/trustmesh/trustcard"
 )
@@ -65,6 +66,14 @@ type result struct {
 	document json.RawMessage
 }
 
+func replyWith[T any](in *invocation, value T) error {
+	document, err := strictjson.Marshal(value)
+	if err != nil {
+		return err
+	}
+	return in.reply(result{document: document})
+}
+
 // invoke settles the address, asks the regime, writes that down, and runs the operation.
 func (g *Gateway) invoke(ctx context.Context, who *iamcache.Caller, in *invocation) error {
 	var ok bool
@@ -93,8 +102,7 @@ func (g *Gateway) invoke(ctx context.Context, who *iamcache.Caller, in *invocati
 }
 
 func (g *Gateway) locate(in *invocation) error {
-	if in.key == opCreateUser && in.Workspace == "" {
-		// Left for the regime to fill in, it would escape a rule about that workspace.
+	if in.op.takes&homeByDefault != 0 && in.Workspace == "" {
 		in.Workspace = cmp.Or(in.who.Claims.Workspace, in.who.Workspace, iam.DefaultWorkspace)
 		in.management.parameters["workspace"] = in.Workspace
 		in.management.body.set("workspace", in.Workspace)

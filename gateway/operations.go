@@ -33,7 +33,6 @@ const (
 	opRevoke          operationKey = "revoke"
 	opLift            operationKey = "lift-revocation"
 	opLogout          operationKey = "logout"
-	opCreateUser      operationKey = "create-user"
 	opChangePassword  operationKey = "change-password"
 )
 
@@ -69,61 +68,65 @@ type operation struct {
 	capability iam.Capability
 	level      level
 	effect     effect
-	run        func(*Gateway, context.Context, *invocation) error
+	// takes are the fields that a management operation acts on. Only those reach a
+	// check or the audit trail: a field that the regime ignores must not satisfy a
+	// policy, or stand in for the real target.
+	takes fieldSet
+	run   func(*Gateway, context.Context, *invocation) error
 }
 
-func managed(capability iam.Capability, effect effect) operation {
-	return operation{capability, systemLevel, effect, (*Gateway).manage}
+func managed(capability iam.Capability, effect effect, takes fieldSet) operation {
+	return operation{capability, systemLevel, effect, takes, (*Gateway).manage}
 }
 
 // operations is the one table. Nothing that needs a credential runs except
 // through [Gateway.invoke] and a row here. keys:admin falls back on keys:self,
 // for the caller's own keys; setting roles or an email needs users:admin as well.
 var operations = map[operationKey]operation{
-	opA2ASend:      {iam.CapAgent, flowLevel, acts, (*Gateway).send},
-	opA2ACancel:    {iam.CapAgent, flowLevel, acts, (*Gateway).cancelTask},
-	opA2AGet:       {iam.CapTasksRead, workspaceLevel, reads, (*Gateway).getTask},
-	opA2AList:      {iam.CapTasksRead, workspaceLevel, reads, (*Gateway).listTasks},
-	opA2ASubscribe: {iam.CapTasksRead, workspaceLevel, reads, (*Gateway).subscribe},
-	opPlainCall:    {iam.CapAgent, flowLevel, acts, (*Gateway).send},
-	opAgentsList:   {iam.CapAgentsRead, workspaceLevel, reads, (*Gateway).listAgents},
-	opAgentsGet:    {iam.CapAgentsRead, workspaceLevel, reads, (*Gateway).getAgent},
-	opTasksList:    {iam.CapTasksRead, workspaceLevel, reads, (*Gateway).listTasks},
-	opTasksGet:     {iam.CapTasksRead, workspaceLevel, reads, (*Gateway).getTask},
-	opTasksCancel:  {iam.CapTasksRead, workspaceLevel, acts, (*Gateway).cancelTask},
+	opA2ASend:      {iam.CapAgent, flowLevel, acts, 0, (*Gateway).send},
+	opA2ACancel:    {iam.CapAgent, flowLevel, acts, 0, (*Gateway).cancelTask},
+	opA2AGet:       {iam.CapTasksRead, workspaceLevel, reads, 0, (*Gateway).getTask},
+	opA2AList:      {iam.CapTasksRead, workspaceLevel, reads, 0, (*Gateway).listTasks},
+	opA2ASubscribe: {iam.CapTasksRead, workspaceLevel, reads, 0, (*Gateway).subscribe},
+	opPlainCall:    {iam.CapAgent, flowLevel, acts, 0, (*Gateway).send},
+	opAgentsList:   {iam.CapAgentsRead, workspaceLevel, reads, 0, (*Gateway).listAgents},
+	opAgentsGet:    {iam.CapAgentsRead, workspaceLevel, reads, 0, (*Gateway).getAgent},
+	opTasksList:    {iam.CapTasksRead, workspaceLevel, reads, 0, (*Gateway).listTasks},
+	opTasksGet:     {iam.CapTasksRead, workspaceLevel, reads, 0, (*Gateway).getTask},
+	opTasksCancel:  {iam.CapTasksRead, workspaceLevel, acts, 0, (*Gateway).cancelTask},
 
-	opCardsList:       {iam.CapTrustRead, systemLevel, reads, (*Gateway).listCards},
-	opMeshGet:         {iam.CapTrustRead, systemLevel, reads, (*Gateway).describeMesh},
-	opCapabilities:    {anyUser, workspaceLevel, reads, (*Gateway).listCapabilities},
-	opRevocationsList: {iam.CapTrustRead, systemLevel, reads, (*Gateway).listRevocations},
-	opRefusalsList:    {iam.CapTrustRead, systemLevel, reads, (*Gateway).listRefusals},
-	opMetricsRead:     {iam.CapMetricsRead, systemLevel, reads, (*Gateway).readMetrics},
-	opAuditList:       {iam.CapAuditRead, systemLevel, reads, (*Gateway).searchAudit},
-	opRevoke:          managed(iam.CapTrustAdmin, revokes),
-	opLift:            managed(iam.CapTrustAdmin, revokes),
-	opLogout:          managed(anyUser, revokes),
-	opChangePassword:  managed(anyUser, manages),
+	opCardsList:       {iam.CapTrustRead, systemLevel, reads, 0, (*Gateway).listCards},
+	opMeshGet:         {iam.CapTrustRead, systemLevel, reads, 0, (*Gateway).describeMesh},
+	opCapabilities:    {anyUser, workspaceLevel, reads, 0, (*Gateway).listCapabilities},
+	opRevocationsList: {iam.CapTrustRead, systemLevel, reads, 0, (*Gateway).listRevocations},
+	opRefusalsList:    {iam.CapTrustRead, systemLevel, reads, 0, (*Gateway).listRefusals},
+	opMetricsRead:     {iam.CapMetricsRead, systemLevel, reads, 0, (*Gateway).readMetrics},
+	opAuditList:       {iam.CapAuditRead, systemLevel, reads, 0, (*Gateway).searchAudit},
+	opRevoke:          managed(iam.CapTrustAdmin, revokes, entryFields),
+	opLift:            managed(iam.CapTrustAdmin, revokes, entryFields),
+	opLogout:          managed(anyUser, revokes, 0),
+	opChangePassword:  managed(anyUser, manages, 0),
 
-	"whoami":                 {anyUser, systemLevel, reads, (*Gateway).whoami},
-	"get-signing-key-public": managed(anyUser, reads),
-	"rotate-signing-key":     managed(iam.CapIAMAdmin, manages),
-	"explain":                managed(iam.CapIAMAdmin, reads),
-	opCreateUser:             managed(iam.CapUsersWrite, manages),
-	"list-users":             managed(iam.CapUsersRead, reads),
-	"get-user":               managed(iam.CapUsersRead, reads),
-	"update-user":            managed(iam.CapUsersWrite, manages),
-	"disable-user":           managed(iam.CapUsersWrite, revokes),
-	"enable-user":            managed(iam.CapUsersWrite, manages),
-	"delete-user":            managed(iam.CapUsersWrite, revokes),
-	"reset-password":         managed(iam.CapUsersAdmin, revokes),
-	"create-api-key":         managed(iam.CapKeysAdmin, manages),
-	"list-api-keys":          managed(iam.CapKeysAdmin, reads),
-	"revoke-api-key":         managed(iam.CapKeysAdmin, revokes),
-	"create-workspace":       managed(iam.CapWorkspacesAdmin, manages),
-	"list-workspaces":        managed(iam.CapWorkspacesAdmin, reads),
-	"get-workspace":          managed(iam.CapWorkspacesAdmin, reads),
-	"update-workspace":       managed(iam.CapWorkspacesAdmin, manages),
-	"disable-workspace":      managed(iam.CapWorkspacesAdmin, revokes),
+	"whoami":                 {anyUser, systemLevel, reads, 0, (*Gateway).whoami},
+	"get-signing-key-public": managed(anyUser, reads, 0),
+	"rotate-signing-key":     managed(iam.CapIAMAdmin, manages, 0),
+	"explain":                managed(iam.CapIAMAdmin, reads, 0),
+	"create-user":            managed(iam.CapUsersWrite, manages, workspaceField|userRecord|homeByDefault),
+	"list-users":             managed(iam.CapUsersRead, reads, workspaceField),
+	"get-user":               managed(iam.CapUsersRead, reads, workspaceField|userField),
+	"update-user":            managed(iam.CapUsersWrite, manages, workspaceField|userField|userRecord),
+	"disable-user":           managed(iam.CapUsersWrite, revokes, workspaceField|userField),
+	"enable-user":            managed(iam.CapUsersWrite, manages, workspaceField|userField),
+	"delete-user":            managed(iam.CapUsersWrite, revokes, workspaceField|userField),
+	"reset-password":         managed(iam.CapUsersAdmin, revokes, workspaceField|userField),
+	"create-api-key":         managed(iam.CapKeysAdmin, manages, workspaceField|userField|keyRecord),
+	"list-api-keys":          managed(iam.CapKeysAdmin, reads, workspaceField|userField),
+	"revoke-api-key":         managed(iam.CapKeysAdmin, revokes, workspaceField|keyField),
+	"create-workspace":       managed(iam.CapWorkspacesAdmin, manages, workspaceField|workspaceRecord),
+	"list-workspaces":        managed(iam.CapWorkspacesAdmin, reads, 0),
+	"get-workspace":          managed(iam.CapWorkspacesAdmin, reads, workspaceField|workspaceRecord),
+	"update-workspace":       managed(iam.CapWorkspacesAdmin, manages, workspaceField|workspaceRecord),
+	"disable-workspace":      managed(iam.CapWorkspacesAdmin, revokes, workspaceField|workspaceRecord),
 }
 
 // fieldSet is a set of the fields that say what a management request is about.
@@ -137,27 +140,7 @@ const (
 	keyRecord                            // key
 	workspaceRecord                      // workspace_record
 	entryFields                          // kind and name
+	// homeByDefault fills in the caller's workspace. Left for the regime to fill
+	// in, it would escape a rule about that workspace.
+	homeByDefault
 )
-
-// takes lists the fields that each management operation acts on. Only those
-// reach a check or the audit trail: a field that the regime ignores must not
-// satisfy a policy, or stand in for the real target.
-var takes = map[operationKey]fieldSet{
-	opRevoke:            entryFields,
-	opLift:              entryFields,
-	opCreateUser:        workspaceField | userRecord,
-	"list-users":        workspaceField,
-	"get-user":          workspaceField | userField,
-	"update-user":       workspaceField | userField | userRecord,
-	"disable-user":      workspaceField | userField,
-	"enable-user":       workspaceField | userField,
-	"delete-user":       workspaceField | userField,
-	"reset-password":    workspaceField | userField,
-	"create-api-key":    workspaceField | userField | keyRecord,
-	"list-api-keys":     workspaceField | userField,
-	"revoke-api-key":    workspaceField | keyField,
-	"create-workspace":  workspaceField | workspaceRecord,
-	"get-workspace":     workspaceField | workspaceRecord,
-	"update-workspace":  workspaceField | workspaceRecord,
-	"disable-workspace": workspaceField | workspaceRecord,
-}

@@ -54,7 +54,7 @@ func (g *Gateway) listRevocations(_ context.Context, in *invocation) error {
 func (g *Gateway) serveJWKS(w http.ResponseWriter, _ *http.Request) {
 	now := g.member.Now()
 	keys := slices.DeleteFunc(g.member.Keys().PublicKeys(now), func(key trustcard.PublicKey) bool {
-		return g.member.Registry().Revoked(registry.RevokedKey, key.ID())
+		return g.member.Registry().Revoked(registry.RevokedKey, key.Thumbprint())
 	})
 	var card struct {
 		JWKS json.RawMessage `json:"jwks"`

@@ -5,7 +5,7 @@ import (
 	"net/http"
 	"slices"
 
-	"github.com/trustmesh/trustmesh/gateway/console"
+	"github.com/trustmesh/trustmesh/gateway/internal/console"
 	"github.com/trustmesh/trustmesh/internal/iamcache"
 )
 

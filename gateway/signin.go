@@ -2,18 +2,18 @@ package gateway
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"net/http"
 	"time"
 
 	"github.com/trustmesh/trustmesh/iam"
-	"github.com/trustmesh/trustmesh/identity"
 	"github.com/trustmesh/trustmesh/internal/a2ahttp"
 	"github.com/trustmesh/trustmesh/internal/audit"
 	"github.com/trustmesh/trustmesh/internal/strictjson"
 )
 
-// SignOn serves the routes of single sign-on. iam/sso has one. It may gain no methods.
+// SignOn serves the routes of single sign-on. iam/sso has one. It will gain no method.
 type SignOn interface {
 	Login(http.ResponseWriter, *http.Request)
 	Callback(http.ResponseWriter, *http.Request)
@@ -32,19 +32,10 @@ func (g *Gateway) signOn(serve func(SignOn, http.ResponseWriter, *http.Request))
 	}
 }
 
-// SignInEvent is a step of single sign-on. It may gain fields.
-type SignInEvent struct {
-	Operation string
-	// User and TokenID are set as far as they are known.
-	User    identity.Claims
-	TokenID string
-	// Err is why it failed, or nil.
-	Err error
-}
-
-// RecordSignIn puts a step in the audit trail. After an error, the sign-in must not go on.
-func (g *Gateway) RecordSignIn(r *http.Request, step SignInEvent) error {
-	event := g.placed(r.Context(), audit.Event{
+// RecordSignIn puts a step in the audit trail, and fits the Audit field of an
+// sso.Config. ctx is the request's. After an error, the sign-in must not go on.
+func (g *Gateway) RecordSignIn(ctx context.Context, step iam.SignInEvent) error {
+	event := g.placed(ctx, audit.Event{
 		Kind: audit.SignIn, Operation: step.Operation, Outcome: audit.Done, User: step.User.Subject, IdP: step.User.IdP, Source: "sso", TokenID: step.TokenID,
 	})
 	if step.Err == nil {

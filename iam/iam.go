@@ -27,7 +27,8 @@ var (
 )
 
 // Regime decides who a caller is and what they may do. It must be safe for
-// concurrent use.
+// concurrent use. It will gain no method: what is new comes as a field, or as an
+// operation of Manage.
 type Regime interface {
 	// Authenticate turns a credential into an identity, or fails with [ErrAuthFailure].
 	Authenticate(ctx context.Context, credential string) (Identity, error)

@@ -78,7 +78,7 @@ func (r *Registry) parseList(data []byte) (*list, error) {
 
 // keepSaved writes the list off the path of its delivery, at most once a second.
 func (r *Registry) keepSaved(ctx context.Context, saved *list) {
-	for running := true; running; {
+	for running, failing := true, false; running; {
 		select {
 		case <-r.revoked.save:
 		case <-ctx.Done():
@@ -89,8 +89,12 @@ func (r *Registry) keepSaved(ctx context.Context, saved *list) {
 		if held == saved || held.version == 0 || minor && running {
 			continue
 		}
-		if err := r.saveList(held); err != nil {
-			r.cfg.Logger.Error("could not store the revocation list", zap.Error(err))
+		err := r.saveList(held)
+		if err != nil && !failing {
+			r.cfg.Logger.Error("could not store the revocation list; trying again", zap.Error(err))
+		}
+		if failing = err != nil; failing {
+			r.revoked.save.Raise()
 		} else {
 			saved = held
 		}

@@ -13,6 +13,7 @@ import (
 
 	"github.com/gofrs/flock"
 
+	"github.com/trustmesh/trustmesh/internal/diskfull"
 	"github.com/trustmesh/trustmesh/internal/statefile"
 	"github.com/trustmesh/trustmesh/internal/strictjson"
 	"github.com/trustmesh/trustmesh/internal/textfile"
@@ -73,7 +74,7 @@ func (f *fileStore) load(ringState) (ringState, error) { return f.read() }
 func (f *fileStore) update(_ ringState, change func(*ringState) error) (ringState, error) {
 	lock := flock.New(f.path+".lock", flock.SetPermissions(0o600))
 	if err := lock.Lock(); err != nil {
-		return ringState{}, fmt.Errorf("lock %s: %w", f.path, err)
+		return ringState{}, fmt.Errorf("lock %s: %w", f.path, diskfull.Explain(err))
 	}
 	defer func() { _ = lock.Unlock() }() // The lock also ends with the process.
 	state, err := f.read()

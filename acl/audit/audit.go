@@ -42,15 +42,21 @@ type Finding struct {
 	Fix   string `json:"fix"`
 }
 
+// Options say what an audit cannot learn from the mesh.
+type Options struct {
+	// NKeys holds, by id, the public key of each component that logs in with one.
+	// Any other component's login is its id.
+	NKeys map[string]string
+}
+
 // Audit lists, worst first, each way in which the configuration differs from
-// the mesh's grants. A component's login is its id, unless nkeys holds a public
-// NKey for that id.
-func (c *Config) Audit(mesh acl.Mesh, nkeys map[string]string) ([]Finding, error) {
+// the mesh's grants.
+func (c *Config) Audit(mesh acl.Mesh, options Options) ([]Finding, error) {
 	grants, err := mesh.Grants()
 	if err != nil {
 		return nil, err
 	}
-	a := newAuditor(c, mesh.Namespace, grants, nkeys)
+	a := newAuditor(c, mesh.Namespace, grants, options.NKeys)
 	for _, g := range grants {
 		a.checkNeeds(g)
 	}

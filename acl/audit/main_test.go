@@ -68,7 +68,7 @@ func findings(tb testing.TB, read reader, path string, m acl.Mesh) []audit.Findi
 	tb.Helper()
 	config, err := read(path)
 	check(tb, err)
-	found, err := config.Audit(m, nil)
+	found, err := config.Audit(m, audit.Options{})
 	check(tb, err)
 	return found
 }

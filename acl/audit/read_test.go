@@ -84,8 +84,8 @@ func TestNATSIncludesAndVariables(t *testing.T) {
 func TestNKeysNameLogins(t *testing.T) {
 	key := must(must(nkeys.CreateUser()).PublicKey())
 	config := must(audit.ReadNATS(write(t, "nats.conf", replace(t, natsConfig(t), "user: \"web\"\n      password: \"secret-web\"", "nkey: "+key))))
-	expect(t, must(config.Audit(mesh, map[string]string{"web": key})), "", "")
-	shared := must(config.Audit(mesh, map[string]string{"web": key, "billing": key}))
+	expect(t, must(config.Audit(mesh, audit.Options{NKeys: map[string]string{"web": key}})), "", "")
+	shared := must(config.Audit(mesh, audit.Options{NKeys: map[string]string{"web": key, "billing": key}}))
 	if text := fmt.Sprint(shared); shared[0].Kind != audit.ForgeCard || !strings.Contains(text, "share this login") {
 		t.Errorf("got %s", text)
 	}

@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"io"
 	"net/http"
-	"net/netip"
 	"net/url"
 	"strings"
 	"time"
@@ -31,18 +30,24 @@ type Client struct {
 	http                     *http.Client
 }
 
-// NewClient takes the broker's management address, such as https://broker:1943.
-// It refuses plain HTTP beyond this machine, as passwords would cross it.
-func NewClient(address, username, password string) (*Client, error) {
-	u, err := weburl.Parse(address)
+// Config says how to reach a broker's management API.
+type Config struct {
+	// URL is the management address, such as https://broker:1943.
+	URL                string
+	Username, Password string
+}
+
+// NewClient refuses plain HTTP beyond this machine, as passwords would cross it.
+func NewClient(cfg Config) (*Client, error) {
+	u, err := weburl.Parse(cfg.URL)
 	if err != nil {
 		return nil, fmt.Errorf("the SEMP address: %w", err)
 	}
-	if ip, _ := netip.ParseAddr(u.Hostname()); u.Scheme != "https" && !ip.IsLoopback() && u.Hostname() != "localhost" {
+	if !weburl.IsProtected(cfg.URL) {
 		return nil, errors.New("the SEMP address is plain HTTP to another machine, which would show passwords: use https")
 	}
 	return &Client{
-		base: strings.TrimSuffix(strings.TrimRight(u.String(), "/"), basePath) + basePath, username: username, password: password,
+		base: strings.TrimSuffix(strings.TrimRight(u.String(), "/"), basePath) + basePath, username: cfg.Username, password: cfg.Password,
 		http: &http.Client{Timeout: requestTimeout, CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse }},
 	}, nil
 }

@@ -2,6 +2,7 @@ package solace
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"net/http"
 	"slices"
@@ -233,14 +234,25 @@ func (p *planner) planExceptions(ctx context.Context, c component, kind exceptio
 	return nil
 }
 
-// Apply takes the steps in order, calling done after each, and stops at the
-// first that fails. It asks for every password that it needs before the first.
-func (p *Plan) Apply(ctx context.Context, password func(id string) (string, error), done func(Step)) error {
+// ApplyOptions are what carrying out a plan needs.
+type ApplyOptions struct {
+	// Password returns a component's broker password. It is required.
+	Password func(id string) (string, error)
+	// Done, if set, is called after each step.
+	Done func(Step)
+}
+
+// Apply takes the steps in order, and stops at the first that fails. It asks for
+// every password that it needs before the first.
+func (p *Plan) Apply(ctx context.Context, options ApplyOptions) error {
 	const maxPasswordBytes = 128
+	if options.Password == nil {
+		return errors.New("nothing was changed: the options need a way to get passwords")
+	}
 	secrets := map[string]string{}
 	for _, step := range p.Steps {
 		if id := step.passwordOf; id != "" {
-			secret, err := password(id)
+			secret, err := options.Password(id)
 			if err != nil {
 				return fmt.Errorf("nothing was changed: the password of %s: %w", id, err)
 			}
@@ -254,7 +266,9 @@ func (p *Plan) Apply(ctx context.Context, password func(id string) (string, erro
 		if err := p.take(ctx, step, secrets[step.passwordOf]); err != nil {
 			return fmt.Errorf("%d of %d changes were made, then this one failed: %s: %w. Run it again to make the rest", i, len(p.Steps), step, err)
 		}
-		done(step)
+		if options.Done != nil {
+			options.Done(step)
+		}
 	}
 	return nil
 }

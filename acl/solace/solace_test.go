@@ -38,7 +38,7 @@ func agents(namespace string, ids ...string) acl.Mesh {
 }
 
 func tryPlan(t *testing.T, url string, m acl.Mesh, options solace.PlanOptions) (*solace.Plan, error) {
-	return must(solace.NewClient(url, semptest.Username, semptest.Password)).Plan(t.Context(), must(solace.Compile(m, "default")), options)
+	return must(solace.NewClient(solace.Config{URL: url, Username: semptest.Username, Password: semptest.Password})).Plan(t.Context(), must(solace.Compile(m, "default")), options)
 }
 
 func plan(t *testing.T, s *semptest.Server, m acl.Mesh) *solace.Plan {
@@ -54,7 +54,7 @@ func password(id string) (string, error) { return "secret-" + id, nil }
 
 func apply(t *testing.T, s *semptest.Server, m acl.Mesh) {
 	t.Helper()
-	if err := plan(t, s, m).Apply(t.Context(), password, func(solace.Step) {}); err != nil {
+	if err := plan(t, s, m).Apply(t.Context(), solace.ApplyOptions{Password: password}); err != nil {
 		t.Fatal(err)
 	}
 	if again := plan(t, s, m); len(again.Steps) > 0 {
@@ -93,7 +93,7 @@ func TestApplyGivesWhatTheAuditWantsAndLeavesOthersAlone(t *testing.T) {
 		t.Error("making a plan changed the broker")
 	}
 	apply(t, s, m)
-	if found := must(readBack(t, s).Audit(m, nil)); len(found) > 0 {
+	if found := must(readBack(t, s).Audit(m, audit.Options{})); len(found) > 0 {
 		t.Errorf("%+v", found)
 	}
 	if got := s.Objects()["clientUsernames/web"]["password"]; got != "secret-web" {
@@ -107,7 +107,7 @@ func TestApplyGivesWhatTheAuditWantsAndLeavesOthersAlone(t *testing.T) {
 
 	m.Members = m.Members[:1]
 	apply(t, s, m)
-	if found := must(readBack(t, s).Audit(m, nil)); len(found) > 0 {
+	if found := must(readBack(t, s).Audit(m, audit.Options{})); len(found) > 0 {
 		t.Errorf("after components left: %+v", found)
 	}
 	now := s.Objects()
@@ -138,7 +138,7 @@ func TestAFailureAtAnyStepWidensNothingAndARerunCompletes(t *testing.T) {
 		for left := steps; left > stride; left -= stride {
 			s.FailAfter(stride)
 			var done []solace.Step
-			err := plan(t, s, m).Apply(t.Context(), password, func(step solace.Step) { done = append(done, step) })
+			err := plan(t, s, m).Apply(t.Context(), solace.ApplyOptions{Password: password, Done: func(step solace.Step) { done = append(done, step) }})
 			if wantError(t, err, fmt.Sprintf("%d of %d changes were made", stride, left)); len(done) != stride {
 				t.Fatalf("reported %v as done", done)
 			}
@@ -190,19 +190,20 @@ func TestRequestsGoOnlyToTheConfiguredOrigin(t *testing.T) {
 
 func TestRefusals(t *testing.T) {
 	s, m := semptest.Start(t), agents("acme", "planner")
-	_, err := must(solace.NewClient(s.URL, "admin", "wrong")).Plan(t.Context(), must(solace.Compile(m, "default")), solace.PlanOptions{})
+	_, err := must(solace.NewClient(solace.Config{URL: s.URL, Username: "admin", Password: "wrong"})).Plan(t.Context(), must(solace.Compile(m, "default")), solace.PlanOptions{})
 	wantError(t, err, "refused the login")
 	_, err = tryPlan(t, serve(t, http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
 		_, _ = w.Write([]byte(`{"data":[],"meta":{"responseCode":200,"paging":{"nextPageUri":"/?cursor=1"}}}`))
 	})), m, solace.PlanOptions{})
 	wantError(t, err, "do not end")
-	_, err = solace.NewClient("http://broker.example.com:8080", "admin", "x")
+	_, err = solace.NewClient(solace.Config{URL: "http://broker.example.com:8080", Username: "admin", Password: "x"})
 	wantError(t, err, "use https")
 	_, err = solace.Compile(m, `x" allow-publish-topic`)
 	wantError(t, err, "message VPN")
 	_, err = solace.Compile(agents("acme", "default"), "default")
 	wantError(t, err, "another id")
-	wantError(t, plan(t, s, m).Apply(t.Context(), func(string) (string, error) { return "", nil }, func(solace.Step) {}), "nothing was changed")
+	wantError(t, plan(t, s, m).Apply(t.Context(), solace.ApplyOptions{Password: func(string) (string, error) { return "", nil }}), "nothing was changed")
+	wantError(t, plan(t, s, m).Apply(t.Context(), solace.ApplyOptions{}), "a way to get passwords")
 	if s.Writes() > 0 {
 		t.Error("a refused run changed the broker")
 	}

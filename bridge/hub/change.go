@@ -12,6 +12,7 @@ import (
 
 	"github.com/trustmesh/trustmesh/bridge/internal/p2p"
 	"github.com/trustmesh/trustmesh/bridge/internal/wire"
+	"github.com/trustmesh/trustmesh/internal/diskfull"
 	"github.com/trustmesh/trustmesh/internal/routines"
 	"github.com/trustmesh/trustmesh/registry"
 )
@@ -32,7 +33,7 @@ func (h *Hub) commit(s state) error {
 		return err
 	}
 	if err := h.store.save(s); err != nil {
-		return fmt.Errorf("write the keys database: %w", err)
+		return fmt.Errorf("write the keys database: %w", diskfull.Explain(err))
 	}
 	if err := h.verifier.SetView(snapshot.View()); err != nil {
 		return err

@@ -5,6 +5,7 @@ import (
 	"crypto/rand"
 	"errors"
 	"fmt"
+	"io/fs"
 	"os"
 	"path/filepath"
 	"slices"
@@ -15,6 +16,7 @@ import (
 	bolterrors "go.etcd.io/bbolt/errors"
 
 	"github.com/trustmesh/trustmesh/bridge/internal/wire"
+	"github.com/trustmesh/trustmesh/internal/diskfull"
 	"github.com/trustmesh/trustmesh/internal/strictjson"
 	"github.com/trustmesh/trustmesh/internal/versioned"
 	"github.com/trustmesh/trustmesh/registry"
@@ -76,11 +78,15 @@ func openStore(path string) (store, state, error) {
 	if err := os.MkdirAll(filepath.Dir(path), 0o700); err != nil {
 		return store{}, state{}, err
 	}
+	_, before := os.Lstat(path)
 	db, err := bbolt.Open(path, 0o600, &bbolt.Options{Timeout: lockWait})
 	if errors.Is(err, bolterrors.ErrTimeout) {
 		return store{}, state{}, fmt.Errorf("%s is in use: stop the other hub, or name another file", path)
 	} else if err != nil {
-		return store{}, state{}, fmt.Errorf("open the keys database %s: %w", path, err)
+		if diskfull.Is(err) && errors.Is(before, fs.ErrNotExist) {
+			_ = os.Remove(path) // It holds no key yet, and bbolt could never open what it left half made.
+		}
+		return store{}, state{}, fmt.Errorf("open the keys database %s: %w", path, diskfull.Explain(err))
 	}
 	var s state
 	if err := db.View(func(tx *bbolt.Tx) error { return readState(tx, &s) }); err != nil {

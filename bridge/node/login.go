@@ -55,7 +55,10 @@ func (s savedLogin) Enrol(ctx context.Context, peerID string) (Credential, error
 	}
 	var errRefresh error // The token in hand may still do.
 	if l.RefreshToken != "" && !s.now().Before(l.RefreshAt) {
-		if errRefresh = l.refresh(ctx, s.now()); errRefresh == nil {
+		if errRefresh = write(s.folder, loginFile, l); errRefresh == nil { // The token is not spent unless the next can be saved.
+			errRefresh = l.refresh(ctx, s.now())
+		}
+		if errRefresh == nil {
 			errRefresh = write(s.folder, loginFile, l)
 		}
 	}

@@ -97,10 +97,12 @@ func (c compileFormat) write(f *meshfile.File, dir string) (err error) {
 	if err != nil {
 		return usageError{err}
 	}
+	byPath := map[string][]byte{}
 	for name, text := range files {
-		if err := statefile.Write(filepath.Join(dir, name), []byte(text)); err != nil {
-			return err
-		}
+		byPath[filepath.Join(dir, name)] = []byte(text)
+	}
+	if err := statefile.WriteAll(byPath); err != nil {
+		return err
 	}
 	path := filepath.Join(dir, c.file)
 	if c.server == "" {

@@ -65,7 +65,7 @@ func sempClient(address string) (*solace.Client, error) {
 	if username == "" || password == "" {
 		return nil, usagef("a management login is needed: set TRUSTMESH_SEMP_USERNAME and TRUSTMESH_SEMP_PASSWORD")
 	}
-	client, err := solace.NewClient(address, username, password)
+	client, err := solace.NewClient(solace.Config{URL: address, Username: username, Password: password})
 	if err != nil {
 		return nil, usageError{err}
 	}
@@ -114,7 +114,8 @@ func (a *app) apply(ctx context.Context, flags applyFlags) error {
 		return launch.Password(file, c)
 	}
 	// A closed output is no reason to stop halfway; the last line reports it.
-	if err := plan.Apply(ctx, password, func(step solace.Step) { _ = printText("done: " + step.String() + "\n") }); err != nil {
+	done := func(step solace.Step) { _ = printText("done: " + step.String() + "\n") }
+	if err := plan.Apply(ctx, solace.ApplyOptions{Password: password, Done: done}); err != nil {
 		return err
 	}
 	return printText(fmt.Sprintf("Made %d changes.\n", len(plan.Steps)))

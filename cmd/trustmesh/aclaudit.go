@@ -82,13 +82,13 @@ func (a *app) auditACL(source *aclSource, path string) ([]aclaudit.Finding, erro
 	if err != nil {
 		return nil, err
 	}
-	var nkeys map[string]string
+	var options aclaudit.Options
 	if source.format == "nats" {
-		if nkeys, err = launch.PublicNKeys(file); err != nil {
+		if options.NKeys, err = launch.PublicNKeys(file); err != nil {
 			return nil, usageError{err}
 		}
 	}
-	findings, err := config.Audit(file.ACL(), nkeys)
+	findings, err := config.Audit(file.ACL(), options)
 	if err != nil {
 		return nil, usageError{err}
 	}

@@ -19,7 +19,6 @@ func (a *app) addCompletions(root *cobra.Command) {
 	flags := map[string]cobra.CompletionFunc{
 		"as":         anyID,
 		"agent":      a.completeIDs(func(c meshfile.Component) bool { return c.Type == trustcard.Agent }),
-		"component":  a.completeIDs(func(c meshfile.Component) bool { return c.Type == trustcard.IAM }),
 		"format":     completeFormat,
 		"kind":       oneOf(audit.Kinds...),
 		"role":       oneOf("reader", "writer", "admin"),

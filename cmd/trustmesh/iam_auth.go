@@ -1,14 +1,12 @@
 package main
 
 import (
-	"cmp"
 	"fmt"
 	"os"
 
 	"github.com/spf13/cobra"
 
 	"github.com/trustmesh/trustmesh/iam/local"
-	"github.com/trustmesh/trustmesh/trustcard"
 )
 
 func passwordLoginCommand() *cobra.Command {
@@ -62,8 +60,7 @@ func bootstrapCommand() *cobra.Command {
 }
 
 func (a *app) recoverCommand() *cobra.Command {
-	var id string
-	cmd := &cobra.Command{
+	return &cobra.Command{
 		Use: "recover", Short: "Add an admin straight to the database, and print their API key", Args: cobra.NoArgs,
 		Long: "Add an admin straight to the database, and print their API key. It is for when every admin's credential\n" +
 			"is lost. It needs no gateway, and the mesh may be running. The database is TRUSTMESH_IAM_DATABASE, or\n" +
@@ -71,7 +68,7 @@ func (a *app) recoverCommand() *cobra.Command {
 		RunE: func(cmd *cobra.Command, _ []string) (err error) {
 			location := os.Getenv("TRUSTMESH_IAM_DATABASE")
 			if location == "" {
-				if location, err = a.iamDatabase(id); err != nil {
+				if location, err = a.iamDatabase(); err != nil {
 					return err
 				}
 			}
@@ -82,19 +79,15 @@ func (a *app) recoverCommand() *cobra.Command {
 			return printSecret(key, fmt.Sprintf("This key of the new admin %s is shown only once. Delete that user when you are done.", user))
 		},
 	}
-	cmd.Flags().StringVar(&id, "component", "", "the iam component's id (default the first)")
-	return cmd
 }
 
-func (a *app) iamDatabase(id string) (string, error) {
+func (a *app) iamDatabase() (string, error) {
 	file, err := a.load()
 	if err != nil {
 		return "", err
 	}
-	for _, c := range file.OfType(trustcard.IAM) {
-		if cmp.Or(id, c.ID) == c.ID {
-			return c.IAM.Database, nil
-		}
+	if c, err := file.Find(file.IAM()); err == nil {
+		return c.IAM.Database, nil
 	}
-	return "", usagef("%s has no such iam component: set TRUSTMESH_IAM_DATABASE to its database", a.config)
+	return "", usagef("%s has no iam component: set TRUSTMESH_IAM_DATABASE to its database", a.config)
 }

@@ -117,7 +117,10 @@ func (g gatewayFlags) refreshSaved(ctx context.Context, file loginFile) (savedLo
 	err = errSignInOver
 	if login.RefreshToken != "" {
 		var fresh savedLogin
-		if fresh, err = g.obtainTokens(ctx, tokenRequest{RefreshToken: login.RefreshToken}); err == nil {
+		if err = file.write(login); err == nil { // The token is not spent unless the next can be saved.
+			fresh, err = g.obtainTokens(ctx, tokenRequest{RefreshToken: login.RefreshToken})
+		}
+		if err == nil {
 			return fresh, file.write(fresh)
 		}
 	}

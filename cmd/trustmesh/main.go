@@ -15,6 +15,7 @@ import (
 	"go.uber.org/zap"
 	"go.uber.org/zap/zapcore"
 
+	"github.com/trustmesh/trustmesh/internal/diskfull"
 	"github.com/trustmesh/trustmesh/internal/launch"
 	"github.com/trustmesh/trustmesh/internal/meshfile"
 	"github.com/trustmesh/trustmesh/internal/printable"
@@ -53,13 +54,13 @@ func execute(ctx context.Context) int {
 		return 0
 	}
 	// If this fails, there is nowhere left to complain.
-	_ = write(os.Stderr, red.on(os.Stderr, "trustmesh:")+" "+printable.Text(err.Error())+"\n")
+	_ = write(os.Stderr, red.on(os.Stderr, "trustmesh:")+" "+printable.Text(diskfull.Explain(err).Error())+"\n")
 	if a.log == nil { // Cobra refused the words before any command ran.
 		notef("See `%s --help`.", cmd.CommandPath())
 		return exitUsage
 	}
 	_, usage := errors.AsType[usageError](err)
-	if _, config := errors.AsType[launch.ConfigError](err); usage || config {
+	if _, config := errors.AsType[launch.ConfigError](err); (usage || config) && !diskfull.Is(err) {
 		return exitUsage
 	}
 	return exitFailed

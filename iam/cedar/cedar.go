@@ -66,8 +66,7 @@ func (*Regime) Authenticate(context.Context, string) (iam.Identity, error) {
 // Authorise allows what a permit matches and no forbid does. Cedar itself skips
 // a policy that it cannot evaluate; here such a forbid denies.
 func (r *Regime) Authorise(ctx context.Context, who iam.Identity, check iam.Check) (iam.Decision, error) {
-	decisions, err := r.AuthoriseMany(ctx, who, []iam.Check{check})
-	return decisions[0], err
+	return authoriser.One(ctx, r, who, check)
 }
 
 // AuthoriseMany decides every check by one version of the file.

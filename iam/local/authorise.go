@@ -10,16 +10,13 @@ import (
 
 	"github.com/trustmesh/trustmesh/iam"
 	"github.com/trustmesh/trustmesh/identity"
+	"github.com/trustmesh/trustmesh/internal/authoriser"
 	"github.com/trustmesh/trustmesh/internal/strictjson"
 )
 
 // Authorise implements [iam.Regime].
 func (r *Regime) Authorise(ctx context.Context, who iam.Identity, check iam.Check) (iam.Decision, error) {
-	decisions, err := r.AuthoriseMany(ctx, who, []iam.Check{check})
-	if err != nil {
-		return iam.Decision{}, err
-	}
-	return decisions[0], nil
+	return authoriser.One(ctx, r, who, check)
 }
 
 // AuthoriseMany implements [iam.Regime].

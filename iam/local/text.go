@@ -10,6 +10,7 @@ import (
 	"unicode/utf8"
 
 	"github.com/trustmesh/trustmesh/iam"
+	"github.com/trustmesh/trustmesh/internal/authoriser"
 	"github.com/trustmesh/trustmesh/internal/strictjson"
 )
 
@@ -32,18 +33,12 @@ func checkText(field, text string) error {
 	return nil
 }
 
-// lower is lower case that takes no letter into ASCII, where the Kelvin sign
-// would turn a stranger's address into a user's.
+// lower leaves invalid UTF-8 as it is, or it could come to match what is stored.
 func lower(text string) string {
 	if !utf8.ValidString(text) {
 		return text
 	}
-	return strings.Map(func(r rune) rune {
-		if l := unicode.ToLower(r); r < utf8.RuneSelf || l >= utf8.RuneSelf {
-			return l
-		}
-		return r
-	}, text)
+	return authoriser.LowerEmail(text)
 }
 
 // decodeRecord reads one object of a request. It refuses unknown names, since a

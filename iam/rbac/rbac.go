@@ -76,8 +76,7 @@ func (*Regime) Authenticate(context.Context, string) (iam.Identity, error) {
 // also has [iam.CapTasksRead], which shows only their own tasks. Workspaces and
 // parameters play no part.
 func (r *Regime) Authorise(ctx context.Context, who iam.Identity, check iam.Check) (iam.Decision, error) {
-	decisions, err := r.AuthoriseMany(ctx, who, []iam.Check{check})
-	return decisions[0], err
+	return authoriser.One(ctx, r, who, check)
 }
 
 // AuthoriseMany decides every check by one version of the files.

@@ -8,6 +8,7 @@ import (
 
 	"github.com/trustmesh/trustmesh/iam"
 	"github.com/trustmesh/trustmesh/identity"
+	"github.com/trustmesh/trustmesh/internal/authoriser"
 	"github.com/trustmesh/trustmesh/internal/service"
 	"github.com/trustmesh/trustmesh/internal/strictjson"
 	"github.com/trustmesh/trustmesh/trustcard"
@@ -63,11 +64,7 @@ func (c *Client) Authenticate(ctx context.Context, credential string) (iam.Ident
 
 // Authorise implements [iam.Regime].
 func (c *Client) Authorise(ctx context.Context, who iam.Identity, check iam.Check) (iam.Decision, error) {
-	decisions, err := c.AuthoriseMany(ctx, who, []iam.Check{check})
-	if err != nil {
-		return iam.Decision{}, err
-	}
-	return decisions[0], nil
+	return authoriser.One(ctx, c, who, check)
 }
 
 // AuthoriseMany implements [iam.Regime].

@@ -10,6 +10,7 @@ import (
 	"strings"
 
 	"github.com/trustmesh/trustmesh/iam"
+	"github.com/trustmesh/trustmesh/internal/diskfull"
 	"github.com/trustmesh/trustmesh/internal/service"
 )
 
@@ -54,7 +55,7 @@ func toWire(err error) *service.Error {
 	if refusal, ok := errors.AsType[*iam.Error](err); ok {
 		return &service.Error{Type: refusedPrefix + string(refusal.Type), Message: refusal.Message}
 	}
-	return &service.Error{Type: "internal", Message: err.Error()}
+	return &service.Error{Type: "internal", Message: diskfull.Explain(err).Error()}
 }
 
 func fromWire(err error) error {

@@ -13,7 +13,7 @@ import (
 	"github.com/trustmesh/trustmesh/internal/strictjson"
 )
 
-// Values of [Event.Operation].
+// Values of [iam.SignInEvent.Operation].
 const (
 	opSignIn  = "sign-in"
 	opRefresh = "refresh"
@@ -32,7 +32,7 @@ type typedError struct {
 
 // conclude audits an event. It reports whether the client may have its tokens,
 // and has answered if not.
-func (s *SignOn) conclude(w http.ResponseWriter, event Event) bool {
+func (s *SignOn) conclude(w http.ResponseWriter, event iam.SignInEvent) bool {
 	if event.Err != nil {
 		s.fail(w, event)
 		return false
@@ -45,7 +45,7 @@ func (s *SignOn) conclude(w http.ResponseWriter, event Event) bool {
 }
 
 // audit outlives the request, so that hanging up hides nothing.
-func (s *SignOn) audit(event Event) bool {
+func (s *SignOn) audit(event iam.SignInEvent) bool {
 	if s.cfg.Audit == nil {
 		return true
 	}
@@ -56,14 +56,14 @@ func (s *SignOn) audit(event Event) bool {
 	return err == nil
 }
 
-func (s *SignOn) recordFailure(event Event) {
+func (s *SignOn) recordFailure(event iam.SignInEvent) {
 	s.log.Warn("a "+event.Operation+" failed", zap.String("sub", event.User.Subject), zap.Error(event.Err))
 	s.audit(event)
 }
 
 var unavailable = typedError{"unavailable", "signing in is not possible now, and the gateway's log says why"}
 
-func (s *SignOn) fail(w http.ResponseWriter, event Event) {
+func (s *SignOn) fail(w http.ResponseWriter, event iam.SignInEvent) {
 	s.recordFailure(event)
 	switch invalid, ok := errors.AsType[*iam.Error](event.Err); {
 	case errors.Is(event.Err, iam.ErrAuthFailure):

@@ -4,13 +4,11 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"net/http"
 	"net/url"
 	"strings"
 	"time"
 
 	"github.com/trustmesh/trustmesh/iam"
-	"github.com/trustmesh/trustmesh/identity"
 	"github.com/trustmesh/trustmesh/internal/weburl"
 )
 
@@ -36,7 +34,7 @@ type Config struct {
 	Authoriser iam.Regime
 	// Audit, if set, is told of each sign-in and refresh before the client is, and
 	// of each failure. If it fails, so does the sign-in.
-	Audit func(context.Context, Event) error
+	Audit func(context.Context, iam.SignInEvent) error
 }
 
 // OIDC is an OpenID Connect provider.
@@ -65,19 +63,6 @@ type ClaimNames struct {
 type OAuth2Service struct {
 	URL      string
 	Provider string // default "generic"
-}
-
-// Event is a sign-in or a refresh. It holds no secret.
-type Event struct {
-	// Operation is "sign-in" or "refresh".
-	Operation string
-	// User and TokenID are set as far as they are known.
-	User    identity.Claims
-	TokenID string
-	// Request is the client's. Its query, cookies and body hold secrets.
-	Request *http.Request
-	// Err is why it failed, or nil.
-	Err error
 }
 
 // ErrConfig marks an error of [New] that only a change of configuration mends.

@@ -5,6 +5,7 @@ import (
 	"net/http"
 	"time"
 
+	"github.com/trustmesh/trustmesh/iam"
 	"github.com/trustmesh/trustmesh/internal/logincookie"
 )
 
@@ -29,7 +30,7 @@ func (s *SignOn) cookie(r *http.Request, name, value string, lifetime time.Durat
 }
 
 // concludeWithCookies is conclude for a browser, which it signs in on success.
-func (s *SignOn) concludeWithCookies(w http.ResponseWriter, event Event, issued tokens) bool {
+func (s *SignOn) concludeWithCookies(w http.ResponseWriter, event iam.SignInEvent, issued tokens) bool {
 	event.Err = cmp.Or(event.Err, logincookie.Fits(issued.Access), logincookie.Fits(issued.Refresh))
 	if !s.conclude(w, event) {
 		return false

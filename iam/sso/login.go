@@ -43,7 +43,7 @@ type handover struct {
 func (s *SignOn) Login(w http.ResponseWriter, r *http.Request) {
 	location, err := s.begin(w, r)
 	if err != nil {
-		s.fail(w, Event{Operation: opSignIn, Request: r, Err: err})
+		s.fail(w, iam.SignInEvent{Operation: opSignIn, Request: r, Err: err})
 		return
 	}
 	redirect(w, location)
@@ -100,7 +100,7 @@ func (p pending) checkCommandLine(method string) error {
 // Callback serves GET /api/v1/auth/callback: it signs the browser in with cookies
 // and sends it on. No token is ever put in a URL.
 func (s *SignOn) Callback(w http.ResponseWriter, r *http.Request) {
-	event, query := Event{Operation: opSignIn, Request: r}, r.URL.Query()
+	event, query := iam.SignInEvent{Operation: opSignIn, Request: r}, r.URL.Query()
 	p, err := s.resume(r)
 	if err != nil {
 		event.Err = err
@@ -147,7 +147,7 @@ func (s *SignOn) resume(r *http.Request) (pending, error) {
 	return p, nil
 }
 
-func (s *SignOn) handOver(w http.ResponseWriter, event Event, p pending, code string) {
+func (s *SignOn) handOver(w http.ResponseWriter, event iam.SignInEvent, p pending, code string) {
 	answer := url.Values{"state": {p.ClientState}}
 	if event.Err == nil {
 		code, event.Err = seal(s.member, kindCode, handover{code, p.Nonce, p.Challenge, s.member.Now().Add(exchangeTTL)})

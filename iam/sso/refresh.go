@@ -22,7 +22,7 @@ type refreshRequest struct {
 // command line's code and code_verifier, gets tokens as JSON. Without either, the
 // cookies are renewed, unless the request comes from another site's page.
 func (s *SignOn) Refresh(w http.ResponseWriter, r *http.Request) {
-	event, issued := Event{Operation: opRefresh, Request: r}, tokens{}
+	event, issued := iam.SignInEvent{Operation: opRefresh, Request: r}, tokens{}
 	request, err := readRefresh(w, r)
 	switch {
 	case err != nil:
@@ -52,7 +52,7 @@ func readRefresh(w http.ResponseWriter, r *http.Request) (request refreshRequest
 	return request, nil
 }
 
-func (s *SignOn) redeem(event *Event, request refreshRequest) (tokens, error) {
+func (s *SignOn) redeem(event *iam.SignInEvent, request refreshRequest) (tokens, error) {
 	h, err := unseal[handover](s, kindCode, request.Code)
 	switch {
 	case err != nil:
@@ -65,7 +65,7 @@ func (s *SignOn) redeem(event *Event, request refreshRequest) (tokens, error) {
 	return s.signIn(event.Request.Context(), event, h.Code, request.Verifier, h.Nonce)
 }
 
-func (s *SignOn) refreshCookies(w http.ResponseWriter, event Event) {
+func (s *SignOn) refreshCookies(w http.ResponseWriter, event iam.SignInEvent) {
 	var issued tokens
 	if r := event.Request; r.Method != http.MethodPost || s.origins.Check(r) != nil {
 		event.Err = fmt.Errorf("%w: a refresh by cookie must be a POST from the gateway's origin or a redirect target's", iam.ErrDenied)

@@ -36,7 +36,7 @@ type tokens struct {
 func (s *SignOn) end(of session) time.Time { return of.AuthTime.Add(s.member.Settings().MaxTokenTTL) }
 
 // signIn trades a provider's code for tokens. It fills in event as it learns more.
-func (s *SignOn) signIn(ctx context.Context, event *Event, code, verifier, nonce string) (tokens, error) {
+func (s *SignOn) signIn(ctx context.Context, event *iam.SignInEvent, code, verifier, nonce string) (tokens, error) {
 	if s.provider == nil {
 		return tokens{}, errNoProvider
 	}
@@ -54,7 +54,7 @@ func (s *SignOn) signIn(ctx context.Context, event *Event, code, verifier, nonce
 
 // renew goes back to the provider, so that a user whom it has since disabled gets
 // nothing, and one whose groups have changed gets the roles of today.
-func (s *SignOn) renew(ctx context.Context, event *Event, refreshToken string) (tokens, error) {
+func (s *SignOn) renew(ctx context.Context, event *iam.SignInEvent, refreshToken string) (tokens, error) {
 	session, err := s.openSession(kindRefresh, refreshToken)
 	if err != nil {
 		return tokens{}, err
@@ -106,7 +106,7 @@ func (s *SignOn) sameUser(of session, c claims) (*iam.User, error) {
 	return user, err
 }
 
-func (s *SignOn) issue(ctx context.Context, event *Event, of session, user *iam.User, g grant) (tokens, error) {
+func (s *SignOn) issue(ctx context.Context, event *iam.SignInEvent, of session, user *iam.User, g grant) (tokens, error) {
 	event.User, event.TokenID = user.Claims, of.ID
 	attested, err := s.cfg.Authoriser.Attest(ctx, identityOf(user, sourceProviderToken, of.ID, time.Time{}), nil)
 	if err != nil {

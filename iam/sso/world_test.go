@@ -60,7 +60,7 @@ type world struct {
 	*sso.SignOn
 
 	jar      http.CookieJar
-	events   []sso.Event
+	events   []iam.SignInEvent
 	auditErr error
 }
 
@@ -116,7 +116,7 @@ func (w *world) config() sso.Config {
 		OIDC:        &sso.OIDC{Issuer: w.provider.URL, ClientID: "mesh", ClientSecret: clientSecret},
 		CallbackURI: site + "/api/v1/auth/callback", RedirectTargets: []string{"/console", "https://app.example.org/home"},
 		AccessTokenTTL: 5 * time.Minute, Authoriser: byGroup{iam.DenyAll()},
-		Audit: func(_ context.Context, event sso.Event) error {
+		Audit: func(_ context.Context, event iam.SignInEvent) error {
 			w.events = append(w.events, event)
 			return w.auditErr
 		},

@@ -16,6 +16,7 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/trustmesh/trustmesh/internal/database"
+	"github.com/trustmesh/trustmesh/internal/diskfull"
 	"github.com/trustmesh/trustmesh/internal/jws"
 	"github.com/trustmesh/trustmesh/internal/routines"
 	"github.com/trustmesh/trustmesh/internal/strictjson"
@@ -142,9 +143,9 @@ func (t *Trail) write(ctx context.Context) {
 		}
 		err := t.insert(context.WithoutCancel(ctx), batch)
 		if err != nil {
-			t.cfg.Logger.Error("could not write the audit trail", zap.Int("events", len(batch)), zap.Error(err))
+			t.cfg.Logger.Error("could not write the audit trail", zap.Int("events", len(batch)), zap.Error(diskfull.Explain(err)))
 			// Those behind would each wait as long again, for the same answer.
-			for err = ErrUnavailable; len(t.queue) > 0; {
+			for err = diskfull.Mask(ErrUnavailable, err); len(t.queue) > 0; {
 				batch = append(batch, <-t.queue)
 			}
 		}

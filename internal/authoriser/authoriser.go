@@ -1,7 +1,9 @@
-// Package authoriser holds what is common to the regimes that only authorise.
+// Package authoriser holds what is common to the regimes, most of all to those
+// that only authorise.
 package authoriser
 
 import (
+	"context"
 	"encoding/json"
 	"fmt"
 	"strings"
@@ -27,6 +29,15 @@ func Known(who iam.Identity) bool { return who.User != nil && who.User.Claims.Su
 
 // Decision is an answer with the usual TTL.
 func Decision(allow bool) iam.Decision { return iam.Decision{Allow: allow, TTLSeconds: TTLSeconds} }
+
+// One implements [iam.Regime.Authorise] for a regime whose AuthoriseMany decides.
+func One(ctx context.Context, regime iam.Regime, who iam.Identity, check iam.Check) (iam.Decision, error) {
+	decisions, err := regime.AuthoriseMany(ctx, who, []iam.Check{check})
+	if err != nil {
+		return iam.Decision{}, err
+	}
+	return decisions[0], nil
+}
 
 // Manage serves "explain", and no other operation.
 func Manage(operation string, body json.RawMessage, explain func(iam.Question) iam.Explanation) (json.RawMessage, error) {

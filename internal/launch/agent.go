@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"fmt"
-	"net"
 	"path/filepath"
 
 	"github.com/trustmesh/trustmesh/a2a"
@@ -13,6 +12,7 @@ import (
 	"github.com/trustmesh/trustmesh/internal/front"
 	"github.com/trustmesh/trustmesh/internal/meshfile"
 	"github.com/trustmesh/trustmesh/internal/statefile"
+	"github.com/trustmesh/trustmesh/internal/weburl"
 )
 
 const upstreamSecretFile = "upstream-secret"
@@ -58,7 +58,7 @@ func (p *part) startFront(ctx context.Context, mesh *agent.Mesh) error {
 		if err != nil {
 			return err
 		}
-		if u.Scheme == "http" && !meshfile.IsLoopback(net.JoinHostPort(u.Hostname(), u.Port())) {
+		if !weburl.IsProtected(u.String()) {
 			p.log.Warn("the upstream is reached over the network without TLS, so its secret and users' identities cross it in the clear: use https")
 		}
 		cfg.Upstream = &front.Upstream{URL: u, Secret: secret, Headers: p.UpstreamHeaders, Description: p.Description}

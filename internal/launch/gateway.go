@@ -11,6 +11,7 @@ import (
 	"github.com/trustmesh/trustmesh/gateway"
 	"github.com/trustmesh/trustmesh/internal/meshfile"
 	"github.com/trustmesh/trustmesh/internal/routines"
+	"github.com/trustmesh/trustmesh/internal/weburl"
 	"github.com/trustmesh/trustmesh/trustcard"
 )
 
@@ -22,7 +23,7 @@ func (p *part) startGateway(ctx context.Context) error {
 			return ConfigError{fmt.Errorf("the gateway's cert_file and key_file: %w", err)}
 		}
 		scheme, tlsConfig = "https://", &tls.Config{Certificates: []tls.Certificate{pair}, MinVersion: tls.VersionTLS12}
-	} else if !meshfile.IsLoopback(p.Listen) && !strings.HasPrefix(s.PublicURL, "https://") {
+	} else if !weburl.IsLoopbackAddress(p.Listen) && !strings.HasPrefix(s.PublicURL, "https://") {
 		p.log.Warn("the gateway is open to the network without TLS, so credentials cross it in the clear: set gateway.cert_file and key_file")
 	}
 	listener, err := new(net.ListenConfig).Listen(ctx, "tcp", p.Listen)

@@ -77,9 +77,7 @@ func (p *part) combineRegimes(ctx context.Context, member *identity.Member, cfg 
 	// Each of the two needs the other, and neither is used before the gateway serves.
 	later := &struct{ iam.Regime }{}
 	signIn.Authoriser = later
-	signIn.Audit = func(_ context.Context, e sso.Event) error {
-		return p.gateway.RecordSignIn(e.Request, gateway.SignInEvent{Operation: e.Operation, User: e.User, TokenID: e.TokenID, Err: e.Err})
-	}
+	signIn.Audit = func(ctx context.Context, e iam.SignInEvent) error { return p.gateway.RecordSignIn(ctx, e) }
 	signOn, err := sso.New(ctx, member, signIn)
 	if errors.Is(err, sso.ErrConfig) {
 		return ConfigError{err}

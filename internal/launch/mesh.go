@@ -21,6 +21,7 @@ import (
 	"github.com/trustmesh/trustmesh/internal/meshfile"
 	"github.com/trustmesh/trustmesh/internal/metrics"
 	"github.com/trustmesh/trustmesh/internal/tracing"
+	"github.com/trustmesh/trustmesh/internal/weburl"
 	"github.com/trustmesh/trustmesh/trustcard"
 )
 
@@ -104,7 +105,7 @@ func (m *Mesh) startBroker(ctx context.Context) error {
 		return ConfigError{err}
 	}
 	log := m.options.Logger.Named("broker")
-	if b.CertFile == "" && !meshfile.IsLoopback(b.Address) {
+	if b.CertFile == "" && !weburl.IsLoopbackAddress(b.Address) {
 		log.Warn("the broker is open to the network without TLS, so passwords and tokens cross it in the clear: set broker.cert_file and key_file")
 	}
 	if m.broker, err = embedded.Start(ctx, config, log); err != nil {

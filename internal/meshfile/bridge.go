@@ -2,11 +2,10 @@ package meshfile
 
 import (
 	"cmp"
-	"net"
 	"slices"
-	"strconv"
 	"strings"
 
+	"github.com/trustmesh/trustmesh/internal/weburl"
 	"github.com/trustmesh/trustmesh/internal/yamlconf"
 	"github.com/trustmesh/trustmesh/trustcard"
 )
@@ -62,8 +61,7 @@ func checkPeer(c *Component) error {
 		}
 	}
 	if c.node.Has("bind_address") {
-		_, port, err := net.SplitHostPort(c.BindAddress)
-		if _, portErr := strconv.ParseUint(port, 10, 16); err != nil || portErr != nil {
+		if _, _, ok := weburl.SplitAddress(c.BindAddress); !ok {
 			return c.node.At("bind_address").Errorf(`bind_address must be host:port, as in "127.0.0.1:9090"`)
 		}
 	}

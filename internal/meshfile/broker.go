@@ -155,12 +155,6 @@ func Dialable(address string) string {
 	return address
 }
 
-// IsLoopback reports whether only this machine can reach a host:port.
-func IsLoopback(address string) bool {
-	host, _, _ := net.SplitHostPort(address)
-	return host == "localhost" || net.ParseIP(host).IsLoopback()
-}
-
 func (f *File) checkLogin(l *Login, node yamlconf.Node) error {
 	ways := 0
 	for _, way := range []string{l.Password, l.NKeyFile + l.NKey, l.CredentialsFile} {

@@ -7,6 +7,7 @@ import (
 
 	"github.com/trustmesh/trustmesh/acl"
 	"github.com/trustmesh/trustmesh/internal/authz"
+	"github.com/trustmesh/trustmesh/internal/weburl"
 	"github.com/trustmesh/trustmesh/internal/yamlconf"
 	"github.com/trustmesh/trustmesh/trustcard"
 )
@@ -107,7 +108,7 @@ func (f *File) checkTogether() error {
 		if c.Type == trustcard.Agent {
 			agents = append(agents, c.ID)
 		}
-		if c.Type == trustcard.Gateway && !c.External && !strings.HasSuffix(c.Listen, ":0") && IsLoopback(c.Listen) {
+		if c.Type == trustcard.Gateway && !c.External && !strings.HasSuffix(c.Listen, ":0") && weburl.IsLoopbackAddress(c.Listen) {
 			if other := listeners[c.Listen]; other != "" {
 				return c.node.At("listen").Errorf("gateway %s listens on %s already: give %s its own address", other, c.Listen, c.ID)
 			}

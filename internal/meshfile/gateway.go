@@ -2,13 +2,12 @@ package meshfile
 
 import (
 	"cmp"
-	"net"
 	"os"
 	"path/filepath"
-	"strconv"
 	"strings"
 
 	"github.com/trustmesh/trustmesh/internal/authz"
+	"github.com/trustmesh/trustmesh/internal/database"
 	"github.com/trustmesh/trustmesh/internal/weburl"
 	"github.com/trustmesh/trustmesh/internal/yamlconf"
 	"github.com/trustmesh/trustmesh/trustcard"
@@ -62,16 +61,12 @@ func (s GatewaySettings) check(block yamlconf.Node) error {
 	return nil
 }
 
-func isPostgres(location string) bool {
-	return strings.HasPrefix(location, "postgres://") || strings.HasPrefix(location, "postgresql://")
-}
-
 // checkDatabase keeps a mistyped URL, password and all, from becoming a file's name.
 func checkDatabase(block yamlconf.Node, location string) error {
 	switch {
 	case block.Has("database") && location == "":
 		return block.At("database").Errorf("database is empty: give one, or remove the key to get an SQLite file in the state folder")
-	case !isPostgres(location) && (strings.Contains(location, "://") || strings.Contains(location, "=") || location == ":memory:"):
+	case !database.IsPostgres(location) && (strings.Contains(location, "://") || strings.Contains(location, "=") || location == ":memory:"):
 		return block.At("database").Errorf("database must be the path of an SQLite file, or a URL such as postgres://user:password@host/name")
 	}
 	return nil
@@ -82,15 +77,14 @@ func (f *File) database(location string, c *Component, defaultName string) strin
 	switch {
 	case location == "":
 		return filepath.Join(f.ComponentDir(*c), defaultName)
-	case isPostgres(location):
+	case database.IsPostgres(location):
 		return location
 	}
 	return f.resolve(location)
 }
 
-func (f *File) checkGateway(c *Component) error {
-	_, port, err := net.SplitHostPort(c.Listen)
-	if _, portErr := strconv.ParseUint(port, 10, 16); err != nil || portErr != nil {
+func (f *File) checkGateway(c *Component) (err error) {
+	if _, _, ok := weburl.SplitAddress(c.Listen); !ok {
 		return c.node.At("listen").Errorf(`listen must be host:port, as in "127.0.0.1:8080"`)
 	}
 	s := &c.Gateway
@@ -105,7 +99,7 @@ func (f *File) checkGateway(c *Component) error {
 	if c.SignInSettings, err = c.WithEnvironment(os.Getenv); err != nil {
 		return err
 	}
-	if !c.UseAuthorization && !IsLoopback(c.Listen) {
+	if !c.UseAuthorization && !weburl.IsLoopbackAddress(c.Listen) {
 		return c.node.At("listen").Errorf("development mode has no authentication, so %s must listen on loopback: "+
 			"use 127.0.0.1, or set FRONTEND_USE_AUTHORIZATION and frontend_use_authorization to true", c.ID)
 	}

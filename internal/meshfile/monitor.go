@@ -2,14 +2,13 @@ package meshfile
 
 import (
 	"fmt"
-	"net"
-	"strconv"
+
+	"github.com/trustmesh/trustmesh/internal/weburl"
 )
 
 // CheckMonitorAddress checks the value of the key, flag or variable with that name.
 func CheckMonitorAddress(name, address string) error {
-	_, port, err := net.SplitHostPort(address)
-	if _, portErr := strconv.ParseUint(port, 10, 16); err != nil || portErr != nil {
+	if _, _, ok := weburl.SplitAddress(address); !ok {
 		return fmt.Errorf(`%s must be host:port, as in "127.0.0.1:9464"`, name)
 	}
 	return nil

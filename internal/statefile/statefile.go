@@ -3,6 +3,7 @@
 package statefile
 
 import (
+	"cmp"
 	"crypto/rand"
 	"encoding/base64"
 	"errors"
@@ -13,35 +14,57 @@ import (
 	"runtime"
 	"strings"
 
+	"github.com/trustmesh/trustmesh/internal/diskfull"
 	"github.com/trustmesh/trustmesh/internal/textfile"
 )
 
 const maxSecretBytes = 4096
 
 // Write replaces the file at path, creating its folder if need be.
-func Write(path string, data []byte) error { return place(path, data, os.Rename) }
+func Write(path string, data []byte) error { return WriteAll(map[string][]byte{path: data}) }
+
+// WriteAll is Write for files that belong together, by path. None is replaced
+// until there has been room for all.
+func WriteAll(files map[string][]byte) error { return place(files, os.Rename) }
 
 // Create is Write, except that it fails with fs.ErrExist if the file exists.
-func Create(path string, data []byte) error { return place(path, data, os.Link) }
+func Create(path string, data []byte) error { return place(map[string][]byte{path: data}, os.Link) }
 
-func place(path string, data []byte, move func(from, to string) error) error {
-	dir := filepath.Dir(path)
-	if err := os.MkdirAll(dir, 0o700); err != nil {
-		return err
+func place(files map[string][]byte, move func(from, to string) error) error {
+	staged := map[string]string{}
+	defer func() {
+		for _, tmp := range staged {
+			_ = os.Remove(tmp)
+		}
+	}()
+	for path, data := range files {
+		if err := os.MkdirAll(filepath.Dir(path), 0o700); err != nil {
+			return diskfull.Explain(err)
+		}
+		tmp, err := os.CreateTemp(filepath.Dir(path), ".tmp-*")
+		if err == nil {
+			staged[path] = tmp.Name()
+			_, err = tmp.Write(data)
+			err = cmp.Or(err, tmp.Sync(), tmp.Close())
+		}
+		if err != nil {
+			return failure(path, err)
+		}
 	}
-	tmp, err := os.CreateTemp(dir, ".tmp-*")
-	if err != nil {
-		return err
+	for path, tmp := range staged {
+		if err := move(tmp, path); err != nil {
+			return failure(path, err)
+		}
+		if err := syncDir(filepath.Dir(path)); err != nil {
+			return diskfull.Explain(err)
+		}
 	}
-	defer func() { _ = os.Remove(tmp.Name()) }()
-	_, err = tmp.Write(data)
-	if err = errors.Join(err, tmp.Sync(), tmp.Close()); err != nil {
-		return fmt.Errorf("write %s: %w", path, err)
-	}
-	if err := move(tmp.Name(), path); err != nil {
-		return err
-	}
-	return syncDir(dir)
+	return nil
+}
+
+// failure leaves out the temporary name, so that a lasting fault always reads the same.
+func failure(path string, err error) error {
+	return diskfull.Explain(&fs.PathError{Op: "write", Path: path, Err: cmp.Or(errors.Unwrap(err), err)})
 }
 
 func syncDir(dir string) error {

@@ -17,6 +17,7 @@ import (
 
 	"github.com/trustmesh/trustmesh/identity"
 	"github.com/trustmesh/trustmesh/internal/caller"
+	"github.com/trustmesh/trustmesh/internal/diskfull"
 	"github.com/trustmesh/trustmesh/internal/routines"
 	"github.com/trustmesh/trustmesh/internal/taskstore"
 )
@@ -156,6 +157,6 @@ func (r *Runner) stored(err error) error {
 			return err
 		}
 	}
-	r.log.Error("the task store failed", zap.Error(err))
-	return ErrStore
+	r.log.Error("the task store failed", zap.Error(diskfull.Explain(err)))
+	return diskfull.Mask(ErrStore, err)
 }

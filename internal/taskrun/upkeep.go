@@ -11,6 +11,7 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/trustmesh/trustmesh/a2a"
+	"github.com/trustmesh/trustmesh/internal/diskfull"
 	"github.com/trustmesh/trustmesh/internal/routines"
 	"github.com/trustmesh/trustmesh/internal/taskstore"
 )
@@ -21,7 +22,7 @@ func (r *Runner) every(interval time.Duration, chore string, f func(context.Cont
 		for failing := false; ; {
 			err := f(ctx)
 			if err != nil && !failing && ctx.Err() == nil {
-				r.log.Error("could not "+chore+"; trying again", zap.Error(err))
+				r.log.Error("could not "+chore+"; trying again", zap.Error(diskfull.Explain(err)))
 			}
 			if failing = err != nil; !routines.Sleep(ctx, interval) {
 				return

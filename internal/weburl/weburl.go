@@ -6,6 +6,7 @@ import (
 	"errors"
 	"net"
 	"net/url"
+	"strconv"
 	"strings"
 )
 
@@ -47,6 +48,16 @@ func IsProtected(address string) bool {
 	u, err := url.Parse(address)
 	return err == nil && (u.Scheme == "https" || u.Scheme == "http" && IsLoopback(u.Hostname()))
 }
+
+// SplitAddress reads host:port, where the port is a number and the host may be empty.
+func SplitAddress(address string) (host string, port uint16, ok bool) {
+	host, digits, err := net.SplitHostPort(address)
+	number, portErr := strconv.ParseUint(digits, 10, 16)
+	return host, uint16(number), err == nil && portErr == nil
+}
+
+// IsLoopbackAddress is [IsLoopback] for a host that may have a port.
+func IsLoopbackAddress(address string) bool { return IsLoopback((&url.URL{Host: address}).Hostname()) }
 
 // IsLoopback reports whether a host, without a port, is this machine.
 func IsLoopback(host string) bool { return host == "localhost" || net.ParseIP(host).IsLoopback() }

@@ -7,7 +7,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"io/fs"
 	"net/http"
 	"net/http/httptest"
 	"os"
@@ -72,7 +71,11 @@ func startSoak(t *testing.T, program, dir string) *soak {
 	for _, f := range forgeries {
 		s.terms.Forgeries = append(s.terms.Forgeries, f.name)
 	}
-	if err := errors.Join(os.MkdirAll(dir, 0o700), os.Remove(s.historyFile())); err != nil && !errors.Is(err, fs.ErrNotExist) {
+	err := os.MkdirAll(dir, 0o700)
+	for _, old := range append(brokertest.Must(filepath.Glob(filepath.Join(dir, "*.log"))), s.historyFile()) {
+		err = errors.Join(err, os.RemoveAll(old))
+	}
+	if err != nil {
 		t.Fatal(err)
 	}
 	s.history = brokertest.Must(history.Open(s.historyFile()))

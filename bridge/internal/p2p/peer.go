@@ -56,6 +56,7 @@ type Peer struct {
 	hub      peer.AddrInfo
 	hubKey   ed25519.PublicKey
 	kept     keptView
+	resaving bool // kept is not on disk, and a goroutine is seeing to that.
 	snapshot wire.Snapshot
 	token    []byte // The peer's own, if it is a node.
 	link     link

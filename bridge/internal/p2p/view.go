@@ -13,6 +13,7 @@ import (
 
 	"github.com/trustmesh/trustmesh/bridge/internal/wire"
 	"github.com/trustmesh/trustmesh/bridge/policy"
+	"github.com/trustmesh/trustmesh/internal/routines"
 	"github.com/trustmesh/trustmesh/internal/statefile"
 	"github.com/trustmesh/trustmesh/internal/strictjson"
 	"github.com/trustmesh/trustmesh/internal/versioned"
@@ -86,20 +87,42 @@ func (p *Peer) apply() {
 	p.group.Go(func(context.Context) { p.Host.DropBanned() })
 }
 
-// save follows apply, so that a slow or full disk does not delay a ban.
+// save follows apply, so that a slow or full disk does not delay a ban. It needs
+// the lock, and goes on trying after a failure.
 func (p *Peer) save() {
 	if p.config.ViewFile == "" {
 		return
 	}
+	err := p.writeView()
+	if err == nil {
+		return
+	}
+	// Without the file the node cannot start until it has heard from the hub.
+	if stale := os.Remove(p.config.ViewFile); !errors.Is(stale, fs.ErrNotExist) {
+		err = errors.Join(err, stale)
+	}
+	p.config.Logger.Error("could not save bans and revocations, so the next start needs the hub", zap.Error(err))
+	if !p.resaving {
+		p.resaving = p.group.Go(p.saveAgain)
+	}
+}
+
+func (p *Peer) saveAgain(ctx context.Context) {
+	for failing := true; failing && routines.Sleep(ctx, lastRetry); {
+		p.mu.Lock()
+		failing = p.writeView() != nil
+		p.resaving = failing
+		p.mu.Unlock()
+	}
+}
+
+func (p *Peer) writeView() error {
 	p.kept.Format, p.kept.Hub = viewFormat, p.hub.ID.String()
 	data, err := strictjson.Marshal(p.kept)
-	if err == nil {
-		err = statefile.Write(p.config.ViewFile, data)
-	}
 	if err != nil {
-		// Without the file the node cannot start until it has heard from the hub.
-		p.config.Logger.Error("could not save bans and revocations, so the next start needs the hub", zap.Error(errors.Join(err, os.Remove(p.config.ViewFile))))
+		return err
 	}
+	return statefile.Write(p.config.ViewFile, data)
 }
 
 // take puts a snapshot in force, unless it would undo a later one.
