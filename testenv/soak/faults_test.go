@@ -6,6 +6,7 @@ import (
 	"net/http"
 	"os"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"sync/atomic"
 	"time"
@@ -23,6 +24,9 @@ type fault struct {
 	name   string
 	inject func() wound
 }
+
+// breaksALease matches the faults that keep a gateway from renewing its hold on its tasks.
+var breaksALease = regexp.MustCompile(`^(kill|pause|partition) (a gateway|the database)$|^cut a gateway off from the database$`)
 
 // wound is a fault in force.
 type wound struct {

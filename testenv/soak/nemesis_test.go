@@ -19,7 +19,7 @@ const calmSpell = 2 * time.Second
 func (s *soak) suffer(f fault, length time.Duration) bool {
 	note := func(kind history.Kind) { s.history.Add(history.Event{Kind: kind, Fault: f.name}) }
 	s.t.Logf("%s for %s", f.name, length)
-	note(history.Injected)
+	s.history.Add(history.Event{Kind: history.Injected, Fault: f.name, Takeover: breaksALease.MatchString(f.name)})
 	w := f.inject()
 	over, jobsBefore := time.Now().Add(length), s.started.Load()
 	if s.eventually(w.felt) {

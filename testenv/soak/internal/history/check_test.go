@@ -106,6 +106,11 @@ func revokedInTheFault(after float64) change {
 		event{At: at(101 + after), Kind: history.Sent, Job: "late", Class: history.Doomed, User: "cy"}, ran(101+after, "late", "cy", "a", ""))
 }
 
+var (
+	aGatewayFails = edited(history.Injected, "", func(e *event) { e.Takeover = true })
+	twiceInFault  = with(ran(102, "during", "ada", "a", "k"), ran(110, "during", "ada", "b", "k"))
+)
+
 func check(c change) []history.Finding {
 	events := c(sound())
 	slices.SortStableFunc(events, func(a, b event) int { return a.At.Compare(b.At) })
@@ -118,7 +123,7 @@ func TestWhatTheDocsAllowPasses(t *testing.T) {
 		"nothing amiss":                         with(),
 		"a replay runs on another replica":      with(ran(7, "r", "ada", "b", "")),
 		"a late acknowledgement":                both(lateAck, with(ran(1.6, "j", "ada", "b", "k"))),
-		"a second run in a fault":               with(ran(102, "during", "ada", "a", "k"), ran(110, "during", "ada", "b", "k")),
+		"a second run after a takeover":         both(aGatewayFails, twiceInFault),
 		"a revoked user within the bound":       with(event{At: at(11), Kind: history.Sent, Job: "x", Class: history.Doomed, User: "bob"}, ran(20, "x", "bob", "a", "")),
 		"a revoked user within the maximum age": revokedInTheFault(14),
 		"a failure in a fault":                  task(120, "failed", false),
@@ -170,6 +175,11 @@ func TestEachViolationIsFoundAlone(t *testing.T) {
 		{history.SecondRun, "a ran during twice", with(ran(102, "during", "ada", "a", "k"), ran(110, "during", "ada", "a", "k"))},
 		{history.SecondRun, "different idempotency keys", with(ran(102, "during", "ada", "a", "k"), ran(110, "during", "ada", "b", "other"))},
 		{history.SecondRun, "acknowledged in time", with(ran(1.6, "j", "ada", "b", "k"))},
+		{history.SecondRun, "no gateway took it over", twiceInFault},
+		{history.SecondRun, "before a repeat was due", both(without(history.Heard, "j"), with(ran(1.3, "j", "ada", "b", "k")))},
+		{history.SecondRun, "j/sub was acknowledged", both(aGatewayFails, with(
+			event{At: at(102), Kind: history.Sent, Job: "j/sub", Class: history.Genuine, User: "ada"}, event{At: at(102.1), Kind: history.Heard, Job: "j/sub"},
+			ran(102, "j/sub", "ada", "a", "k"), ran(110, "j/sub", "ada", "b", "k")))},
 
 		{history.NoRecovery, "web is not ready", with(event{At: at(135), Kind: history.Unrecovered, Error: "web is not ready"})},
 		{history.NoRecovery, "ends during", without(history.Recovered, "")},

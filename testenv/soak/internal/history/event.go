@@ -85,7 +85,9 @@ type Event struct {
 	Final bool `json:"final,omitzero"`
 
 	Fault string `json:"fault,omitzero"`
-	Error string `json:"error,omitzero"`
+	// Takeover marks the injection of a fault that can cost a gateway its tasks.
+	Takeover bool   `json:"takeover,omitzero"`
+	Error    string `json:"error,omitzero"`
 }
 
 // Update is one change to a streamed answer.

@@ -93,9 +93,11 @@ func (x *index) noteCourse(e Event) {
 
 // calm reports whether no fault touches a span of time.
 func (x *index) calm(from, to time.Time) bool {
-	return !slices.ContainsFunc(x.faults, func(f *fault) bool {
-		return !f.injected.At.After(to) && (f.recovered == nil || f.recovered.At.After(from))
-	})
+	return !slices.ContainsFunc(x.faults, func(f *fault) bool { return f.touches(from, to) })
+}
+
+func (f *fault) touches(from, to time.Time) bool {
+	return !f.injected.At.After(to) && (f.recovered == nil || f.recovered.At.After(from))
 }
 
 func (j *job) is(class Class) bool { return j.sent != nil && j.sent.Class == class }

@@ -1,6 +1,9 @@
 package history
 
-import "slices"
+import (
+	"slices"
+	"strings"
+)
 
 func (c *checker) checkForgery(j *job) {
 	for _, run := range j.runs {
@@ -57,19 +60,29 @@ func (c *checker) checkRevocation(j *job) {
 }
 
 // checkSecondRuns allows one only on another replica, under the same idempotency
-// key, and where the caller had cause to send the message again.
+// key, and in the two cases of docs/faults.md: the caller repeated a message that
+// was not acknowledged in time, or a gateway took the task over.
 func (c *checker) checkSecondRuns(j *job) {
 	if len(j.runs) < 2 || j.sent == nil || j.is(Replayed) || j.is(Forged) {
 		return
 	}
-	last := j.runs[len(j.runs)-1]
-	promptly := j.heard != nil && j.heard.At.Sub(j.sent.At) < c.FirstRepeat
+	second, last := j.runs[1], j.runs[len(j.runs)-1]
 	switch replica, twice := repeatedReplica(j.runs); {
 	case twice:
 		c.found(SecondRun, "%s ran %s twice", replica, j.name)
 	case slices.ContainsFunc(j.runs, func(run Event) bool { return run.Key != last.Key }):
 		c.found(SecondRun, "the runs of %s have different idempotency keys", j.name)
-	case promptly && c.calm(j.sent.At, last.At):
-		c.found(SecondRun, "%s was acknowledged in time, and nothing failed", j.name)
+	case c.mayBeTakenOver(j, last):
+	case j.heard != nil && j.heard.At.Sub(j.sent.At) < c.FirstRepeat:
+		c.found(SecondRun, "%s was acknowledged in time, and no gateway took it over", j.name)
+	case second.At.Sub(j.sent.At) < c.FirstRepeat:
+		c.found(SecondRun, "%s ran again before a repeat was due", j.name)
 	}
+}
+
+// mayBeTakenOver is false of a delegated job, since nobody takes over from an agent.
+func (c *checker) mayBeTakenOver(j *job, run Event) bool {
+	return !strings.Contains(j.name, "/") && slices.ContainsFunc(c.faults, func(f *fault) bool {
+		return f.injected.Takeover && f.touches(j.sent.At, run.At)
+	})
 }
