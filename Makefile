@@ -9,8 +9,10 @@ DIST ?= dist
 SEED ?= 1
 SOAK_TIME ?= 0s
 SOAK_ONLY ?=
+AGENTS ?= 100 1000
+UNTOLD ?= false
 
-.PHONY: build dist demo test deps typecheck lint bench fuzz soak soak-mutants nats solace brokers-down
+.PHONY: build dist demo test deps typecheck lint bench fuzz soak soak-mutants scale nats solace brokers-down
 
 build:
 	CGO_ENABLED=0 go build -trimpath -o bin/trustmesh ./cmd/trustmesh
@@ -59,6 +61,11 @@ soak: deps
 # The soak's checker against builds that each lack one check.
 soak-mutants: deps
 	go test -v -count=1 -timeout 30m -run '^TestTheCheckerNoticesAMissingCheck$$' ./testenv/soak -soak.mutants .
+
+# What a cluster carries for each number of AGENTS. `make test` counts the messages of 140.
+scale: deps
+	go test -count=1 -timeout 30m -run '^$$' -bench '^BenchmarkCluster$$' -benchtime 1x ./testenv/scale \
+		-scale.agents '$(AGENTS)' -scale.untold=$(UNTOLD)
 
 # Local brokers in containers, with the ACLs of testenv/trustmesh.yaml.
 nats: build

@@ -1,9 +1,11 @@
 package scale_test
 
 import (
+	"flag"
 	"fmt"
 	"os"
 	"path/filepath"
+	"strconv"
 	"strings"
 	"sync/atomic"
 	"syscall"
@@ -23,16 +25,21 @@ const (
 	idling   = time.Minute
 )
 
+var (
+	sizes      = flag.String("scale.agents", "100 1000", "the numbers of agents to run")
+	untoldFlag = flag.Bool("scale.untold", false, "give agents neither the mesh's size nor its IAM service")
+)
+
 // BenchmarkCluster takes a mesh through its life once, and prints what each step cost.
 func BenchmarkCluster(b *testing.B) {
-	for _, size := range []struct {
-		name   string
-		agents int
-		untold bool
-	}{{"100", 100, false}, {"1000", 1000, false}, {"untold", 1000, true}} {
-		b.Run(size.name, func(b *testing.B) {
+	for size := range strings.FieldsSeq(*sizes) {
+		agents, err := strconv.Atoi(size)
+		if err != nil || agents < 3 {
+			b.Fatalf("-scale.agents has %q: give numbers of at least 3, with spaces between them", size)
+		}
+		b.Run(size, func(b *testing.B) {
 			for b.Loop() {
-				newCluster(b, size.agents, size.untold).live()
+				newCluster(b, agents, *untoldFlag).live()
 			}
 		})
 	}
