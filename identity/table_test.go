@@ -157,7 +157,7 @@ func (w *world) table() map[identity.Reason]cases {
 		},
 		identity.BrokenChain: {
 			"hops on a base-form token":   set(hopped, tokenProperty, good),
-			"hops on another token":       set(hopped, tokenProperty, hop(nil).Properties.Get(tokenProperty)),
+			"hops on another token":       set(hopped, tokenProperty, w.craft(web, nil, baseClaims.with(fields{"jti": "j2", "task_id": "t0", "bind": bind(bare(web), "billing")}))),
 			"by an agent not bound":       w.hop(planner, fields{"iss": "planner"}),
 			"by another in the same name": w.hop(planner, nil),
 			"by the gateway":              w.hop(web, nil),

@@ -190,16 +190,22 @@ func TestCoordinatesWithALeadingZero(t *testing.T) {
 func TestSignaturesWithALeadingZero(t *testing.T) {
 	t.Parallel()
 	ring := brokertest.Must(trustcard.EphemeralKeyRing())
-	public, digest := ring.PublicKeys(time.Now())[0], sha256.Sum256([]byte("input"))
+	public := ring.PublicKeys(time.Now())[0]
 	for _, start := range []int{0, 32} {
+		var input string
 		var signature []byte
-		for signature == nil || signature[start] != 0 {
-			if signature = brokertest.Must(ring.Current().Sign("input")); len(signature) != 64 {
+		for i := 0; signature == nil || signature[start] != 0; i++ {
+			input = fmt.Sprint(i)
+			if signature = brokertest.Must(ring.Current().Sign(input)); len(signature) != 64 {
 				t.Fatalf("a signature has %d bytes", len(signature))
 			}
 		}
+		if again := brokertest.Must(ring.Current().Sign(input)); !slices.Equal(again, signature) {
+			t.Errorf("signing is not deterministic: %x, then %x", signature, again)
+		}
+		digest := sha256.Sum256([]byte(input))
 		r, s := new(big.Int).SetBytes(signature[:32]), new(big.Int).SetBytes(signature[32:])
-		if !ecdsa.Verify(public.ECDSA(), digest[:], r, s) || !public.Verify("input", signature) || public.Verify("other", signature) {
+		if !ecdsa.Verify(public.ECDSA(), digest[:], r, s) || !public.Verify(input, signature) || public.Verify("other", signature) {
 			t.Errorf("%x is judged wrongly", signature)
 		}
 	}

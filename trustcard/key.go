@@ -1,15 +1,19 @@
 package trustcard
 
 import (
+	"crypto"
 	"crypto/ecdsa"
 	"crypto/elliptic"
 	"crypto/rand"
+	"crypto/sha256"
 	"crypto/x509"
 	"encoding/pem"
 	"errors"
 	"fmt"
 
 	"github.com/golang-jwt/jwt/v5"
+	"golang.org/x/crypto/cryptobyte"
+	"golang.org/x/crypto/cryptobyte/asn1"
 
 	"github.com/trustmesh/trustmesh/internal/textfile"
 )
@@ -82,12 +86,27 @@ func (k SigningKey) Public() PublicKey { return k.public }
 // String keeps the private key out of anything that prints a SigningKey.
 func (k SigningKey) String() string { return "signing key " + k.ID() }
 
-// Sign returns the 64-byte ES256 signature over input.
+// Sign returns the 64-byte ES256 signature over input. The nonce comes from the key
+// and the input (RFC 6979), as RFC 8725 advises, so weak randomness cannot leak the key.
 func (k SigningKey) Sign(input string) ([]byte, error) {
 	if k.private == nil {
 		return nil, errors.New("there is no signing key: get one from a KeyRing")
 	}
-	return jwt.SigningMethodES256.Sign(input, k.private)
+	digest := sha256.Sum256([]byte(input))
+	der, err := k.private.Sign(nil, digest[:], crypto.SHA256)
+	if err != nil {
+		return nil, err
+	}
+	var pair cryptobyte.String
+	var r, s []byte
+	if in := cryptobyte.String(der); !in.ReadASN1(&pair, asn1.SEQUENCE) || !pair.ReadASN1Integer(&r) || !pair.ReadASN1Integer(&s) {
+		return nil, errors.New("crypto/ecdsa made a signature that is not DER")
+	}
+	const half = 32
+	signature := make([]byte, 2*half)
+	copy(signature[half-len(r):], r)
+	copy(signature[2*half-len(s):], s)
+	return signature, nil
 }
 
 func readPEMKey(path string) (SigningKey, error) {
