@@ -137,6 +137,11 @@ func (r Request) Marshal() ([]byte, error) {
 // ParseRequest reads a request, taking its version from the method's name. With
 // an error it still returns the id, if it got that far, to answer under.
 func ParseRequest(body []byte) (Request, *Error) {
+	var whole wireRequest[wireParams]
+	if strictjson.Unmarshal(body, &whole) == nil {
+		return readRequest(whole, nil)
+	}
+	// Reading it again, the envelope apart from the params, tells which is at fault.
 	var r Request
 	var w wireRequest[json.RawMessage]
 	if err := strictjson.Unmarshal(body, &w); errors.Is(err, strictjson.ErrSyntax) {
@@ -148,6 +153,13 @@ func ParseRequest(body []byte) (Request, *Error) {
 		r.ID, _ = parseID(members["id"])
 		return r, &Error{Code: CodeInvalidRequest, Message: "Invalid request: " + err.Error()}
 	}
+	whole = wireRequest[wireParams]{JSONRPC: w.JSONRPC, ID: w.ID, Method: w.Method}
+	err := strictjson.Unmarshal(w.Params, &whole.Params)
+	return readRequest(whole, err)
+}
+
+// readRequest takes err, the fault in reading the params, after any in the envelope.
+func readRequest(w wireRequest[wireParams], err error) (r Request, _ *Error) {
 	var ok bool
 	if r.ID, ok = parseID(w.ID); !ok || w.JSONRPC != "2.0" || w.Method == "" {
 		return r, &Error{Code: CodeInvalidRequest, Message: fmt.Sprintf(
@@ -159,18 +171,13 @@ func ParseRequest(body []byte) (Request, *Error) {
 		}
 		return r, &Error{Code: CodeMethodNotFound, Message: fmt.Sprintf("Method not found: %.60q", w.Method)}
 	}
-	var params wireParams
-	var err error
-	if !strictjson.IsNull(w.Params) {
-		err = strictjson.Unmarshal(w.Params, &params)
-	}
 	if err == nil {
-		err = r.take(params)
+		err = r.take(w.Params)
 	}
 	if err != nil {
 		return r, &Error{Code: CodeInvalidParams, Message: "Invalid params: " + err.Error()}
 	}
-	if !strictjson.IsNull(params.Configuration.Push) || !strictjson.IsNull(params.Configuration.LegacyPush) {
+	if config := w.Params.Configuration; !strictjson.IsNull(config.Push) || !strictjson.IsNull(config.LegacyPush) {
 		return r, new(errNoPush)
 	}
 	return r, nil
