@@ -1,7 +1,6 @@
 package bridge
 
 import (
-	"io"
 	"net/http"
 
 	"github.com/trustmesh/trustmesh/agent"
@@ -41,18 +40,8 @@ func (t asTask) RoundTrip(r *http.Request) (*http.Response, error) {
 		release()
 		return nil, err
 	}
-	response.Body = releasing{response.Body, release}
+	response.Body = p2p.OnClose(response.Body, release)
 	return response, nil
-}
-
-type releasing struct {
-	io.ReadCloser
-	release func()
-}
-
-func (b releasing) Close() error {
-	defer b.release()
-	return b.ReadCloser.Close()
 }
 
 func (t asTask) ServeHTTP(w http.ResponseWriter, r *http.Request) {

@@ -90,9 +90,12 @@ func (t transport) RoundTrip(r *http.Request) (*http.Response, error) {
 		release()
 		return nil, fmt.Errorf("%s did not answer: %w", c.provider.Peer(), err)
 	}
-	response.Body = releasing{response.Body, release}
+	response.Body = OnClose(response.Body, release)
 	return response, nil
 }
+
+// OnClose returns a body that calls release when it is closed.
+func OnClose(body io.ReadCloser, release func()) io.ReadCloser { return releasing{body, release} }
 
 type releasing struct {
 	io.ReadCloser
