@@ -12,7 +12,7 @@ SOAK_ONLY ?=
 AGENTS ?= 100 1000
 UNTOLD ?= false
 
-.PHONY: build dist demo test deps typecheck lint bench fuzz soak soak-mutants scale nats solace brokers-down
+.PHONY: build dist demo test deps typecheck lint limits bench fuzz soak soak-mutants scale nats solace brokers-down
 
 build:
 	CGO_ENABLED=0 go build -trimpath -o bin/trustmesh ./cmd/trustmesh
@@ -42,7 +42,7 @@ $(GOLANGCI_LINT):
 	mv bin/golangci-lint $@
 
 bench:
-	go test -run '^$$' -bench . -benchmem ./identity ./bridge/policy
+	go run ./testenv/bench
 
 # Go runs one fuzz target at a time. `make test` runs only their seeds.
 # Left alone, it would spend a short run on minimising its first find.
@@ -52,6 +52,12 @@ fuzz:
 			go test -run '^$$' -fuzz "^$$target\$$" -fuzztime $(FUZZTIME) -fuzzminimizetime 10x $$package; \
 		done; \
 	done
+
+# docs/limits.md with the tries that are too slow for `make test`, and then on a full tmpfs.
+limits: deps
+	LIMITS_HEAVY=1 go test -count=1 -p 1 -timeout 60m ./testenv/limits ./internal/fair ./internal/logcap
+	LIMITS_HEAVY=1 go test -count=1 -p 1 -run TestTheDocumentedLimit ./iam/local ./bridge/policy ./bridge/node
+	go test -count=1 -exec 'unshare --map-root-user --mount' -run FullDisk ./testenv/limits -tmpfs
 
 # Every fault once, and again until SOAK_TIME has passed. `make test` runs a short soak.
 soak: deps

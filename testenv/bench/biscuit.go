@@ -2,8 +2,13 @@ package main
 
 import (
 	"crypto/ed25519"
+	"crypto/rand"
 	"errors"
+	"sync"
 	"time"
+
+	"github.com/biscuit-auth/biscuit-go/v2"
+	"github.com/biscuit-auth/biscuit-go/v2/parser"
 
 	"github.com/trustmesh/trustmesh/bridge/policy"
 )
@@ -27,9 +32,29 @@ attenuation:
 	holder = "12D3KooWEyoppNCUx8Yx66oV9fJnriXwCcXwDDUA2kj6vnc6iDEp"
 )
 
-// biscuit times a node's decision on newly minted tokens, after it has made
-// that decision already or not.
-func biscuit(repeat bool) func(*stage) (contest, error) {
+// biscuitCase says which decision is timed.
+type biscuitCase int
+
+const (
+	firstDecision biscuitCase = iota
+	repeatedDecision
+	// appendedBlock is a first decision on a token that its holder has narrowed.
+	appendedBlock
+)
+
+func narrowed(token []byte) []byte {
+	parsed := must(biscuit.Unmarshal(token))
+	block := parsed.CreateBlock()
+	if err := block.AddCheck(narrowing()); err != nil {
+		panic(err)
+	}
+	return must(must(parsed.Append(rand.Reader, block.Build())).Serialize())
+}
+
+var narrowing = sync.OnceValue(func() biscuit.Check { return must(parser.FromStringCheck(`check if service("mcp", "warehouse")`)) })
+
+// decide times a node's decision on newly minted tokens.
+func decide(which biscuitCase) func(*stage) (contest, error) {
 	return func(s *stage) (contest, error) {
 		public, private, err := ed25519.GenerateKey(nil)
 		if err != nil {
@@ -62,8 +87,12 @@ func biscuit(repeat bool) func(*stage) (contest, error) {
 		}
 		c.prepare = func() (err error) {
 			for i := 0; err == nil && i < batchSize; i++ {
-				if tokens[i] = mint(who, holder); repeat {
+				switch tokens[i] = mint(who, holder); which {
+				case repeatedDecision:
 					err = c.ours(i)
+				case appendedBlock:
+					tokens[i] = narrowed(tokens[i])
+				case firstDecision:
 				}
 			}
 			return err

@@ -19,19 +19,20 @@ var comparisons = []comparison{
 	{"verify_repeat", 0.05, verifyRepeat},
 	{"stream_event", 1.5, streamEvent},
 	{"task_round_trip", 1.75, taskRoundTrip},
-	{"biscuit_first", 4, biscuit(false)},
-	{"biscuit_repeat", 0.1, biscuit(true)},
+	{"biscuit_first", 4, decide(firstDecision)},
+	{"biscuit_repeat", 0.1, decide(repeatedDecision)},
 	{"registry_growth", 1.2, registryGrowth},
 	{"verify_vs_jwx", 0, verifyFirst(jwx)},
 	{"verify_vs_go_jose", 0, verifyFirst(goJOSE)},
 	{"verify_five_hops", 0, verifyChain},
+	{"biscuit_appended", 0, decide(appendedBlock)},
 }
 
 // study is a measurement with a table of its own.
 type study struct {
 	name, title string
 	length      length
-	run         func(*stage, options, *table) error
+	run         func(*stage, *table) error
 }
 
 // length says which runs include a study that is not asked for by name.

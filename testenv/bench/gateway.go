@@ -29,20 +29,18 @@ components:
   - {type: agent, id: greeter, external: true}
 `
 
-var clientCounts = []int{1, 64, 640}
-
 // gatewayLoad sends tasks through what `trustmesh up` runs, SQLite files included.
-func gatewayLoad(s *stage, o options, out *table) error {
+func gatewayLoad(s *stage, out *table) error {
 	client, err := startMesh(s)
 	if err != nil {
 		return err
 	}
 	out.row("Clients", "Tasks a second", "p50", "p99", "Tasks")
-	for _, clients := range clientCounts {
+	for _, clients := range s.clients {
 		if _, _, err := load(s, client, clients, 0); err != nil { // Each connection is opened here.
 			return err
 		}
-		latencies, took, err := load(s, client, clients, o.budget)
+		latencies, took, err := load(s, client, clients, s.budget)
 		if err != nil {
 			return err
 		}
@@ -101,7 +99,7 @@ func startMesh(s *stage) (client a2ahttp.Client, err error) {
 	}
 	s.onClose(mesh.Stop)
 	client = a2ahttp.ForGateway(mesh.GatewayURLs()[0], id, key)
-	client.HTTP = &http.Client{Transport: &http.Transport{MaxIdleConnsPerHost: slices.Max(clientCounts)}, Timeout: patience}
+	client.HTTP = &http.Client{Transport: &http.Transport{MaxIdleConnsPerHost: slices.Max(s.clients)}, Timeout: patience}
 	s.onClose(client.HTTP.CloseIdleConnections)
 	return client, nil
 }

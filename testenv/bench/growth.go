@@ -24,22 +24,21 @@ const (
 )
 
 // memoryGrowth fills an agent's windows, and then samples the live heap of broker,
-// sender and agent together over o.tasks more tasks.
-func memoryGrowth(s *stage, o options, out *table) error {
+// sender and agent together over s.tasks more tasks.
+func memoryGrowth(s *stage, out *table) error {
 	var sent atomic.Int64
 	began := time.Now()
 	from, _, err := s.pair(identity.Config{
 		Settings: identity.Settings{CardInterval: growthCardInterval},
-		Now:      func() time.Time { return began.Add(time.Duration(sent.Load()) * o.taskInterval) },
+		Now:      func() time.Time { return began.Add(time.Duration(sent.Load()) * taskInterval) },
 	}, reply)
 	if err != nil {
 		return err
 	}
-	fill := int64(longestWindow / o.taskInterval)
-	out.row("Tasks after the first "+fmt.Sprint(fill), "Live heap", "Goroutines")
+	out.row("Tasks after the first "+fmt.Sprint(s.fillTasks), "Live heap", "Goroutines")
 	for sample := range int64(growthSamples + 1) {
-		after := sample * o.tasks / growthSamples
-		if err := from.askUntil(s.ctx, &sent, fill+after); err != nil {
+		after := sample * s.tasks / growthSamples
+		if err := from.askUntil(s.ctx, &sent, s.fillTasks+after); err != nil {
 			return err
 		}
 		var memory runtime.MemStats

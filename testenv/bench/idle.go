@@ -21,7 +21,7 @@ const (
 
 // idleMemory runs the example agent as a process of its own, sees that it takes a
 // task, and reads its resident size after a rest.
-func idleMemory(s *stage, o options, out *table) error {
+func idleMemory(s *stage, out *table) error {
 	if _, err := resident(os.Getpid()); err != nil {
 		out.row("Not measured: this system has no /proc")
 		return nil //nolint:nilerr // The other measurements still hold.
@@ -52,7 +52,7 @@ func idleMemory(s *stage, o options, out *table) error {
 	if _, err := from.send(s.ctx, requestOf(a2a.SendMessage, question), nil); err != nil {
 		return fmt.Errorf("the example agent: %w", err)
 	}
-	routines.Sleep(s.ctx, o.budget)
+	routines.Sleep(s.ctx, s.budget)
 	size, err := resident(child.Process.Pid)
 	out.row("Resident", "At most", "")
 	out.row(mebibytes(size), mebibytes(idleTarget), verdict(float64(size), idleTarget))

@@ -29,13 +29,19 @@ type options struct {
 	profile     string
 	// budget is how long each measurement runs.
 	budget time.Duration
-	// tasks and taskInterval size memory_growth.
-	tasks        int64
-	taskInterval time.Duration
+	// components and revocations size the large registry of registry_growth.
+	components, revocations int
+	// clients are the numbers of clients that load the gateway.
+	clients []int
+	// memory_growth sends fillTasks, and then measures over tasks.
+	fillTasks, tasks int64
 }
 
 func main() {
-	o := options{budget: fullBudget, tasks: 1_000_000, taskInterval: taskInterval}
+	o := options{
+		budget: fullBudget, components: 10_000, revocations: 100_000, clients: []int{1, 64, 640},
+		fillTasks: int64(longestWindow / taskInterval), tasks: 1_000_000,
+	}
 	flag.BoolVar(&o.json, "json", false, "print one object of the ratios that have a target, by name")
 	flag.BoolVar(&o.quick, "quick", false, "measure each for one second, not five, and leave out idle_memory")
 	flag.StringVar(&o.profile, "cpuprofile", "", "write a processor profile to this `file`")
@@ -88,7 +94,7 @@ func run(ctx context.Context, o options, w io.Writer) error {
 	}
 	results := make([]result, len(ratios))
 	for i, c := range ratios {
-		if err := staged(ctx, c.name, func(s *stage) error {
+		if err := staged(ctx, o, c.name, func(s *stage) error {
 			contest, err := c.start(s)
 			if err == nil {
 				results[i], err = contest.run(ctx, o.budget, time.Now)
@@ -106,7 +112,7 @@ func run(ctx context.Context, o options, w io.Writer) error {
 	}
 	for _, study := range tables {
 		out := newTable(w, study.title)
-		if err := staged(ctx, study.name, func(s *stage) error { return study.run(s, o, out) }); err != nil {
+		if err := staged(ctx, o, study.name, func(s *stage) error { return study.run(s, out) }); err != nil {
 			return err
 		}
 		if err := out.Flush(); err != nil {
@@ -116,9 +122,9 @@ func run(ctx context.Context, o options, w io.Writer) error {
 	return nil
 }
 
-func staged(ctx context.Context, name string, f func(*stage) error) error {
+func staged(ctx context.Context, o options, name string, f func(*stage) error) error {
 	runtime.GC() // What the last measurement left is not this one's to collect.
-	s := &stage{ctx: ctx}
+	s := &stage{options: o, ctx: ctx}
 	defer s.close()
 	if err := f(s); err != nil {
 		return fmt.Errorf("%s: %w", name, err)

@@ -24,6 +24,7 @@ var (
 
 // stage owns what one measurement starts, so that none weighs on the next.
 type stage struct {
+	options
 	ctx      context.Context
 	cleanups []func()
 }

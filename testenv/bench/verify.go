@@ -5,12 +5,11 @@ import (
 )
 
 const (
-	// A batch takes about a millisecond, so most run without being descheduled.
-	batchSize = 16
+	// A batch is short enough that most run without being descheduled.
+	batchSize = 8
 	chainHops = 5
 
-	fewComponents, manyComponents = 10, 10_000
-	manyRevocations               = 100_000
+	fewComponents = 10
 )
 
 // parsedBy returns the side that has a library parse the batch's tokens.
@@ -76,8 +75,8 @@ func verifyChain(*stage) (contest, error) {
 	}}, nil
 }
 
-func registryGrowth(*stage) (contest, error) {
-	large, err := newWorld(manyComponents, manyRevocations)
+func registryGrowth(s *stage) (contest, error) {
+	large, err := newWorld(s.components, s.revocations)
 	if err != nil {
 		return contest{}, err
 	}
