@@ -3,8 +3,8 @@ package policy
 import "time"
 
 const (
-	// MaxTokenBytes leaves room for a service's name in a frame of 64 KiB.
-	MaxTokenBytes = 63 << 10
+	// maxTokenBytes leaves room for a service's name in a frame of 64 KiB.
+	maxTokenBytes = 63 << 10
 	// MaxTaskLifetime bounds a token that is made for a mesh task.
 	MaxTaskLifetime = 5 * time.Minute
 

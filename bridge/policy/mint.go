@@ -207,8 +207,8 @@ func sign(key ed25519.PrivateKey, block biscuit.ParsedBlock) ([]byte, error) {
 	}
 	// The library cannot set the root key's id. Protobuf messages merge when joined.
 	hint, err := proto.MarshalOptions{AllowPartial: true}.Marshal(&pb.Biscuit{RootKeyId: new(keyID(ed25519.PublicKey(key[ed25519.SeedSize:])))})
-	if token = append(hint, token...); len(token) > MaxTokenBytes {
-		return nil, fmt.Errorf("the token would have %d bytes, and the limit is %d: %s", len(token), MaxTokenBytes, fix)
+	if token = append(hint, token...); len(token) > maxTokenBytes {
+		return nil, fmt.Errorf("the token would have %d bytes, and the limit is %d: %s", len(token), maxTokenBytes, fix)
 	}
 	return token, err
 }

@@ -75,8 +75,8 @@ func (v *Verifier) askAbout(ctx context.Context, raw []byte, q question) (*Decis
 	switch {
 	case len(raw) == 0:
 		return nil, refuse(ErrUnauthenticated, "there is no token")
-	case len(raw) > MaxTokenBytes:
-		return nil, refuse(ErrUnauthenticated, "the token has %d bytes, and the limit is %d", len(raw), MaxTokenBytes)
+	case len(raw) > maxTokenBytes:
+		return nil, refuse(ErrUnauthenticated, "the token has %d bytes, and the limit is %d", len(raw), maxTokenBytes)
 	}
 	if q.purpose != toConnect {
 		if err := q.service.Validate(); err != nil {

@@ -68,7 +68,7 @@ func TestEveryEntryPointRefusesABadToken(t *testing.T) {
 	}{
 		{nil, ErrUnauthenticated, "no token"},
 		{[]byte("Bearer x"), ErrUnauthenticated, "not a Biscuit"},
-		{make([]byte, MaxTokenBytes+1), ErrUnauthenticated, "the limit"},
+		{make([]byte, maxTokenBytes+1), ErrUnauthenticated, "the limit"},
 		{expired, ErrUnauthenticated, "expired at"},
 		{unchecked, ErrUnauthenticated, "expired at"},
 		{other, ErrUnauthenticated, `for the peer "other"`},
