@@ -3,6 +3,9 @@ package audit_test
 import (
 	"encoding/json"
 	"errors"
+	"io"
+	"net"
+	"net/url"
 	"os"
 	"slices"
 	"strings"
@@ -122,6 +125,43 @@ func TestAnOutageIsReportedAndPasses(t *testing.T) {
 	}
 	restore()
 	brokertest.Until(t, "the trail to return", func() bool { return trail.Record(audit.Event{Operation: "kept"}) == nil })
+}
+
+// slowLink returns another URL of a database, through which each request takes 30 ms longer.
+func slowLink(t *testing.T, location string) string {
+	at, listener := brokertest.Must(url.Parse(location)), brokertest.Must(net.Listen("tcp", "127.0.0.1:0"))
+	t.Cleanup(func() { _ = listener.Close() })
+	server := at.Host
+	go func() {
+		for near, err := listener.Accept(); err == nil; near, err = listener.Accept() {
+			far := brokertest.Must(net.Dial("tcp", server))
+			go func() { _, _ = io.Copy(near, far); _ = near.Close() }()
+			go func() { _, _ = io.Copy(lateWriter{far}, near); _ = far.Close() }()
+		}
+	}()
+	at.Host = listener.Addr().String()
+	return at.String()
+}
+
+type lateWriter struct{ to io.Writer }
+
+func (w lateWriter) Write(data []byte) (int, error) {
+	time.Sleep(30 * time.Millisecond)
+	return w.to.Write(data)
+}
+
+func TestABacklogIsWrittenOverASlowLink(t *testing.T) {
+	const events = 600
+	trail := open(t, config(slowLink(t, pgtest.URL(t)), "acme", new(clock)))
+	for range events - 1 {
+		trail.Note(audit.Event{})
+	}
+	if err := trail.Record(audit.Event{}); err != nil {
+		t.Fatal(err)
+	}
+	if got := len(operations(t, trail, audit.Query{Limit: audit.MaxPage})); got != events {
+		t.Errorf("%d of %d events are stored", got, events)
+	}
 }
 
 func TestANewerFormatIsRefused(t *testing.T) {

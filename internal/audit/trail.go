@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"crypto/rand"
-	"database/sql"
 	"embed"
 	"errors"
 	"fmt"
@@ -17,9 +16,7 @@ import (
 
 	"github.com/trustmesh/trustmesh/internal/database"
 	"github.com/trustmesh/trustmesh/internal/diskfull"
-	"github.com/trustmesh/trustmesh/internal/jws"
 	"github.com/trustmesh/trustmesh/internal/routines"
-	"github.com/trustmesh/trustmesh/internal/strictjson"
 	"github.com/trustmesh/trustmesh/trustcard"
 )
 
@@ -160,33 +157,6 @@ func (t *Trail) write(ctx context.Context) {
 			t.cfg.Logger.Error("audit events were lost", zap.Uint64("events", dropped))
 		}
 	}
-}
-
-func key(text string) string {
-	if text == "" {
-		return ""
-	}
-	return jws.Digest([]byte(text))
-}
-
-func (t *Trail) insert(ctx context.Context, batch []queued) error {
-	ctx, cancel := context.WithTimeout(ctx, writeTimeout)
-	defer cancel()
-	return t.db.Transact(ctx, func(tx *sql.Tx) error {
-		for _, q := range batch {
-			text, err := strictjson.Marshal(q.Event)
-			if err == nil {
-				_, err = tx.ExecContext(ctx, `
-					INSERT INTO audit_events (namespace, time_us, id, kind, request_key, task_key, user_key, target_key, event)
-					VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9)`,
-					t.cfg.Namespace.String(), q.Time.UnixMicro(), q.ID, string(q.Kind), key(q.RequestID), key(q.TaskID), key(q.User), key(q.Target), text)
-			}
-			if err != nil {
-				return err
-			}
-		}
-		return nil
-	})
 }
 
 func (t *Trail) prune(ctx context.Context) {
