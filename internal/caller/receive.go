@@ -84,12 +84,18 @@ func (e *Exchange) weigh(refusal *a2a.Error, from trustcard.Instance) *Failure {
 		return nil
 	case reason == identity.Replayed: // The broker delivered one message twice.
 		return nil
-	case e.retries < transientRetries && (reason == taskwire.ReasonFull || reason == identity.UnknownIssuer || reason == identity.UnknownKey ||
-		reason == identity.RevocationsStale):
+	case e.retries < transientRetries && mayPass(reason):
 		e.retries, e.repeatIn, e.fault = e.retries+1, transientPause, refusal
 		return nil
 	}
 	return e.refused(refusal)
+}
+
+// mayPass reports whether a refusal can have a passing cause. A chain also counts
+// as broken when the card of a hop's signer is late, as it can be in a large mesh.
+func mayPass(reason identity.Reason) bool {
+	return reason == taskwire.ReasonFull || reason == identity.UnknownIssuer || reason == identity.UnknownKey ||
+		reason == identity.BrokenChain || reason == identity.RevocationsStale
 }
 
 func (e *Exchange) refused(refusal *a2a.Error) *Failure {
