@@ -237,14 +237,18 @@ func TestRunningTasksBeatAndIdleOnesAreLetGo(t *testing.T) {
 	running := w.send("back", "run")
 	brokertest.Next(t, g.entered)
 
-	ahead.Store(int64(25 * time.Hour))
+	letGo := func(call caller.Call, after time.Duration) {
+		ahead.Store(int64(after))
+		brokertest.Until(t, "the task is let go", func() bool {
+			_, err := brokertest.Must(w.web.Client.Open(about(call, a2a.GetTask))).Wait(t.Context(), nil)
+			failure, failed := errors.AsType[*caller.Failure](err)
+			return failed && failure.Reason == "task_not_found"
+		})
+	}
+	letGo(ended, 15*time.Minute) // That it ran is kept for longer.
 	nextWhere(t, replies, inBody("statusUpdate"))
-	brokertest.Until(t, "the ended task is let go", func() bool {
-		_, err := brokertest.Must(w.web.Client.Open(about(ended, a2a.GetTask))).Wait(t.Context(), nil)
-		failure, failed := errors.AsType[*caller.Failure](err)
-		return failed && failure.Reason == "task_not_found"
-	})
 	w.start(ended).Fails(t, taskwire.ReasonForgotten)
+	letGo(waiting, 25*time.Hour)
 	w.start(answer(waiting, asked, "wait")).Fails(t, "task_not_found")
 	close(g.open)
 	running.Ends(t, a2a.StateCompleted, "before after")
