@@ -11,6 +11,7 @@ import (
 	"github.com/trustmesh/trustmesh/a2a"
 	"github.com/trustmesh/trustmesh/broker"
 	"github.com/trustmesh/trustmesh/identity"
+	"github.com/trustmesh/trustmesh/internal/fair"
 	"github.com/trustmesh/trustmesh/internal/observe"
 	"github.com/trustmesh/trustmesh/internal/reports"
 	"github.com/trustmesh/trustmesh/internal/routines"
@@ -26,6 +27,7 @@ type server struct {
 	group   *routines.Group
 	tasks   *table
 	reports *reports.Reporter
+	callers fair.Holders
 
 	shared                broker.Topic
 	leaveShared, leaveOwn func()
@@ -52,18 +54,10 @@ func startServer(ctx context.Context, m *Mesh, handler Handler) (*server, error)
 		tasks: newTable(m.cfg.MaxConcurrent), reports: reports.NewReporter(ctx, m.member), shared: ns.Request(self, trustcard.Instance{}),
 	}
 	// Verifying is the costly part, so each core does some.
-	work := make(chan broker.Message)
-	for range runtime.GOMAXPROCS(0) {
-		s.group.Go(func(ctx context.Context) { s.verify(ctx, work) })
-	}
+	put := fair.Serve(s.group, m.member.Logger(), runtime.GOMAXPROCS(0), s.verify)
+	enqueue := func(message broker.Message) { put(s.callers.Lane(message.Properties.Get(fair.PropPass)), message) }
 	s.group.Go(s.tend)
 	s.endRevokedTasks()
-	enqueue := func(message broker.Message) {
-		select {
-		case work <- message:
-		case <-s.group.Context().Done():
-		}
-	}
 	var err error
 	conn := m.member.Conn()
 	if s.leaveOwn, err = conn.Subscribe(ctx, broker.Subscription{Filter: ns.Request(self, m.member.Instance()).Filter(), Handler: enqueue}); err == nil {
@@ -79,15 +73,13 @@ func startServer(ctx context.Context, m *Mesh, handler Handler) (*server, error)
 	return s, nil
 }
 
-func (s *server) verify(ctx context.Context, work <-chan broker.Message) {
-	for {
-		select {
-		case <-ctx.Done():
-			return
-		case m := <-work:
-			s.member.Admit(m, func(verified *identity.Request, refusal *identity.Refusal) { s.dispatch(m, verified, refusal) })
+func (s *server) verify(m broker.Message) {
+	s.member.Admit(m, func(verified *identity.Request, refusal *identity.Refusal) {
+		if refusal == nil && verified.Bound() { // Whoever holds a base-form token can send it.
+			s.callers.Learn(m.Properties.Get(fair.PropPass), verified.Caller())
 		}
-	}
+		s.dispatch(m, verified, refusal)
+	})
 }
 
 func (s *server) dispatch(m broker.Message, verified *identity.Request, refusal *identity.Refusal) {

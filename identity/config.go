@@ -17,6 +17,7 @@ import (
 
 	"go.uber.org/zap"
 
+	"github.com/trustmesh/trustmesh/internal/logcap"
 	"github.com/trustmesh/trustmesh/registry"
 	"github.com/trustmesh/trustmesh/trustcard"
 )
@@ -118,7 +119,7 @@ func (c Config) withDefaults() (Config, error) {
 		return c, err
 	}
 	c.Settings = c.Settings.withDefaults()
-	c.Logger = cmp.Or(c.Logger, zap.NewNop())
+	c.Logger = logcap.Wrap(c.Logger)
 	if c.Now == nil {
 		c.Now = time.Now
 	}

@@ -26,6 +26,7 @@ type feed struct {
 	strangers *rate.Limiter
 	peers     *rate.Limiter
 	lists     listFeed
+	shares    cardShares
 	selection
 
 	mu        sync.Mutex
@@ -89,6 +90,7 @@ func Follow(ctx context.Context, conn broker.Conn, cfg Config) (*Registry, error
 			case <-sweep.C:
 				r.sweep()
 				r.feed.forgetAsks()
+				r.feed.shares.sweep(r.cfg.Now())
 			}
 		}
 	})

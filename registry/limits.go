@@ -15,6 +15,11 @@ const (
 	// apiece, so only the latest few count.
 	maxKeysPerID = 4
 
+	// One login's share of cards.
+	cardBurstKiB     = 1024
+	cardKiBPerSecond = 512
+	maxCardKiB       = 64
+
 	holdTimeout  = 2 * time.Second
 	maxHeld      = 512
 	maxHeldBytes = 64 << 20

@@ -18,6 +18,7 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/trustmesh/trustmesh/broker"
+	"github.com/trustmesh/trustmesh/internal/logcap"
 	"github.com/trustmesh/trustmesh/internal/meshsize"
 	"github.com/trustmesh/trustmesh/internal/routines"
 	"github.com/trustmesh/trustmesh/trustcard"
@@ -78,7 +79,7 @@ type entry struct {
 func New(cfg Config) *Registry {
 	cfg.ClockSkew = cmp.Or(cfg.ClockSkew, defaultSkew)
 	cfg.MaxComponents = cmp.Or(cfg.MaxComponents, defaultMaxComponents)
-	cfg.Logger = cmp.Or(cfg.Logger, zap.NewNop())
+	cfg.Logger = logcap.Wrap(cfg.Logger)
 	if cfg.Now == nil {
 		cfg.Now = time.Now
 	}
@@ -98,11 +99,14 @@ func New(cfg Config) *Registry {
 // only what came from the broker: the topic is the proof. A refused card leaves
 // the registry as it was.
 func (r *Registry) Accept(m broker.Message) error {
+	now := r.cfg.Now()
+	if r.feed != nil && !r.feed.shares.spend(m, now) {
+		return errPastShare
+	}
 	card, err := trustcard.ParseCard(r.cfg.Namespace, m)
 	if err != nil {
 		return err
 	}
-	now := r.cfg.Now()
 	if !card.ExpiresAt.After(now) {
 		return fmt.Errorf("the card expired at %s, and our clock says %s", stamp(card.ExpiresAt), stamp(now))
 	}

@@ -93,7 +93,7 @@ func (h *Hub) register(w http.ResponseWriter, r *http.Request) {
 	h.metrics.enrolments.WithLabelValues(strconv.Itoa(status)).Inc()
 	if err != nil {
 		reason := printable.Clip(err.Error(), maxReasonBytes)
-		h.log.Info("refused an enrolment", zap.Int("status", status), zap.String("reason", reason))
+		h.refusals.Info("refused an enrolment", zap.Int("status", status), zap.String("reason", reason))
 		if errors.Is(err, errIssuerDown) {
 			reason = errIssuerDown.Error() + ", and the hub's log says why"
 		}

@@ -22,6 +22,7 @@ import (
 
 	"github.com/trustmesh/trustmesh/bridge/internal/p2p"
 	"github.com/trustmesh/trustmesh/bridge/policy"
+	"github.com/trustmesh/trustmesh/internal/logcap"
 	"github.com/trustmesh/trustmesh/internal/reload"
 	"github.com/trustmesh/trustmesh/internal/routines"
 )
@@ -30,6 +31,7 @@ import (
 type Hub struct {
 	config   Config
 	log      *zap.Logger
+	refusals *zap.Logger                   // capped, since anyone can cause them
 	policy   *reload.Value[*policy.Policy] // Or nil.
 	verifier *policy.Verifier
 	issuers  map[string]*issuer
@@ -62,7 +64,7 @@ func Start(ctx context.Context, config Config) (*Hub, error) {
 	if config.Now == nil {
 		config.Now = time.Now
 	}
-	h := &Hub{config: config, log: cmp.Or(config.Logger, zap.NewNop()), group: routines.NewGroup(ctx), issuers: newIssuers(config)}
+	h := &Hub{config: config, log: cmp.Or(config.Logger, zap.NewNop()), refusals: logcap.Wrap(config.Logger), group: routines.NewGroup(ctx), issuers: newIssuers(config)}
 	h.metrics = newMetrics(ctx, h)
 	for _, step := range []func() error{h.watchPolicy, h.loadState, h.joinNetwork, h.showState, h.serveHTTP} {
 		if err := step(); err != nil {

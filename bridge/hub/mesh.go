@@ -74,7 +74,7 @@ func (d *desk) answer(ctx context.Context, call service.Call) (_ json.RawMessage
 		d.reports.Refused(refusal)
 		return nil, &service.Error{Type: string(refusal.Reason), Message: "the hub refused the task's chain, and its log says why"}
 	}
-	d.hub.log.Warn("refused a Biscuit", zap.Stringer("caller", call.From), zap.Error(err))
+	d.hub.refusals.Warn("refused a Biscuit", zap.Stringer("caller", call.From), zap.Error(err))
 	defer func() { d.report(call, fault) }()
 	fault, ok := errors.AsType[*service.Error](err)
 	switch {

@@ -19,6 +19,7 @@ import (
 
 	"github.com/trustmesh/trustmesh/bridge/internal/p2p"
 	"github.com/trustmesh/trustmesh/bridge/policy"
+	"github.com/trustmesh/trustmesh/internal/logcap"
 	"github.com/trustmesh/trustmesh/internal/metrics"
 	"github.com/trustmesh/trustmesh/internal/routines"
 	"github.com/trustmesh/trustmesh/internal/weburl"
@@ -75,6 +76,7 @@ func (c Config) validate() error {
 type Node struct {
 	config   Config
 	log      *zap.Logger
+	refusals *zap.Logger // capped, since any peer can cause them
 	folder   folder
 	peer     *p2p.Peer
 	services map[policy.Service]service
@@ -96,7 +98,7 @@ func Start(ctx context.Context, config Config) (*Node, error) {
 	if config.Now == nil {
 		config.Now = time.Now
 	}
-	n := &Node{config: config, log: cmp.Or(config.Logger, zap.NewNop()), group: routines.NewGroup(ctx), metrics: metrics.ForPeer(ctx, trustcard.Node)}
+	n := &Node{config: config, log: cmp.Or(config.Logger, zap.NewNop()), refusals: logcap.Wrap(config.Logger), group: routines.NewGroup(ctx), metrics: metrics.ForPeer(ctx, trustcard.Node)}
 	if err := n.start(ctx); err != nil {
 		return nil, errors.Join(err, n.Close())
 	}

@@ -44,7 +44,7 @@ func (n *Node) admit(ctx context.Context, stream network.Stream, token []byte, n
 	decision, err := n.peer.Admit(ctx, token, from, name)
 	n.countDecision(err, time.Since(began))
 	if err != nil {
-		n.log.Info("refused a caller", zap.String("peer", from), zap.Stringer("service", name), zap.Error(err))
+		n.refusals.Info("refused a caller", zap.String("peer", from), zap.Stringer("service", name), zap.Error(err))
 		return nil, nil, err
 	}
 	s, offered := n.services[name]

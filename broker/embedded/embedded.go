@@ -4,7 +4,6 @@
 package embedded
 
 import (
-	"cmp"
 	"context"
 	"fmt"
 	"net"
@@ -12,6 +11,8 @@ import (
 
 	"github.com/nats-io/nats-server/v2/server"
 	"go.uber.org/zap"
+
+	"github.com/trustmesh/trustmesh/internal/logcap"
 )
 
 // Broker is a running server.
@@ -31,7 +32,7 @@ func Start(ctx context.Context, config string, log *zap.Logger) (*Broker, error)
 		return nil, fmt.Errorf("embedded broker: %w", err)
 	}
 	fatal := make(chan error, 1)
-	s.SetLogger(logger{cmp.Or(log, zap.NewNop()).Sugar(), fatal}, false, false)
+	s.SetLogger(logger{logcap.Wrap(log).Sugar(), fatal}, false, false)
 	s.Start()
 	b := &Broker{s}
 	for !s.ReadyForConnections(25 * time.Millisecond) {

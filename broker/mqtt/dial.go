@@ -22,6 +22,7 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/trustmesh/trustmesh/broker"
+	"github.com/trustmesh/trustmesh/internal/logcap"
 	"github.com/trustmesh/trustmesh/internal/routines"
 )
 
@@ -34,7 +35,7 @@ func Dial(ctx context.Context, cfg Config) (broker.Conn, error) {
 	if err != nil {
 		return nil, err
 	}
-	c := &conn{cfg: cfg, at: at, log: cmp.Or(cfg.Logger, zap.NewNop()), group: routines.NewGroup(ctx), routes: map[string]*route{}}
+	c := &conn{cfg: cfg, at: at, log: logcap.Wrap(cfg.Logger), group: routines.NewGroup(ctx), routes: map[string]*route{}}
 	s, err := c.connect(ctx, unreachable)
 	if err != nil {
 		c.group.Stop()

@@ -5,7 +5,6 @@
 package nats
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -21,6 +20,7 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/trustmesh/trustmesh/broker"
+	"github.com/trustmesh/trustmesh/internal/logcap"
 	"github.com/trustmesh/trustmesh/internal/routines"
 	"github.com/trustmesh/trustmesh/internal/subject"
 )
@@ -44,7 +44,7 @@ func Dial(ctx context.Context, cfg Config) (broker.Conn, error) {
 	}
 	c := &conn{
 		url:     cfg.URL,
-		log:     cmp.Or(cfg.Logger, zap.NewNop()),
+		log:     logcap.Wrap(cfg.Logger),
 		subs:    map[*subscription]struct{}{},
 		group:   routines.NewGroup(ctx),
 		changed: routines.NewSignal(),

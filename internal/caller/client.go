@@ -21,6 +21,7 @@ import (
 	"github.com/trustmesh/trustmesh/a2a"
 	"github.com/trustmesh/trustmesh/broker"
 	"github.com/trustmesh/trustmesh/identity"
+	"github.com/trustmesh/trustmesh/internal/fair"
 	"github.com/trustmesh/trustmesh/internal/observe"
 	"github.com/trustmesh/trustmesh/internal/routines"
 	"github.com/trustmesh/trustmesh/registry"
@@ -65,6 +66,7 @@ type Client struct {
 	cfg    Config
 	group  *routines.Group
 	tracer trace.Tracer
+	passes fair.Passes
 	undo   func()
 	idle   routines.Broadcast
 
@@ -76,7 +78,7 @@ type Client struct {
 func New(ctx context.Context, member *identity.Member, cfg Config) (*Client, error) {
 	cfg.AckTimeout = cmp.Or(cfg.AckTimeout, defaultAckTimeout)
 	cfg.SilenceTimeout = cmp.Or(cfg.SilenceTimeout, defaultSilenceTimeout)
-	c := &Client{member: member, cfg: cfg, group: routines.NewGroup(ctx), tracer: observe.From(ctx).Tracer, open: map[trustcard.TaskID][]*Exchange{}}
+	c := &Client{member: member, cfg: cfg, group: routines.NewGroup(ctx), tracer: observe.From(ctx).Tracer, passes: fair.NewPasses(), open: map[trustcard.TaskID][]*Exchange{}}
 	var subs []broker.Subscription
 	for _, filter := range member.Namespace().Replies(member.Component()) {
 		subs = append(subs, broker.Subscription{Filter: filter, Handler: c.route})

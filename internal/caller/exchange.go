@@ -12,6 +12,7 @@ import (
 	"github.com/trustmesh/trustmesh/a2a"
 	"github.com/trustmesh/trustmesh/broker"
 	"github.com/trustmesh/trustmesh/identity"
+	"github.com/trustmesh/trustmesh/internal/fair"
 	"github.com/trustmesh/trustmesh/internal/observe"
 	"github.com/trustmesh/trustmesh/internal/routines"
 	"github.com/trustmesh/trustmesh/internal/strictjson"
@@ -109,6 +110,9 @@ func (e *Exchange) sign(request a2a.Request, instance trustcard.Instance) (broke
 	}
 	if e.traceparent != "" {
 		signed.Properties = append(signed.Properties, broker.Property{Name: observe.Traceparent, Value: e.traceparent})
+	}
+	if !e.unsigned {
+		signed.Properties = append(signed.Properties, broker.Property{Name: fair.PropPass, Value: e.client.passes.For(e.call.Agent)})
 	}
 	if request.Method == a2a.SendMessage && !e.unsigned {
 		signed.Properties = append(signed.Properties, broker.Property{Name: taskwire.PropHoldInterim, Value: "true"})

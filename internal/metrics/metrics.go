@@ -184,6 +184,9 @@ func (s *Set) Register(c prometheus.Collector) (remove func(), err error) {
 	return func() { s.all.Unregister(c) }, s.all.Register(c)
 }
 
+// FellBehind is part of [observe.Meter].
+func (s *Set) FellBehind() { s.brokerEvents[broker.Dropped].Inc() }
+
 // TaskBegan is part of [observe.Meter].
 func (s *Set) TaskBegan() { s.inFlight.Inc() }
 

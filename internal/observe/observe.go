@@ -50,6 +50,8 @@ type Meter interface {
 	// Serving says that the component has begun to take work, or is stopping.
 	Serving(bool)
 	Verified(check Check, result string, took time.Duration)
+	// FellBehind counts a message that was dropped for lack of room to wait.
+	FellBehind()
 	TaskBegan()
 	// TaskEnded follows each TaskBegan, at the end of that turn.
 	TaskEnded(state a2a.State, reason string, took time.Duration)
@@ -86,5 +88,6 @@ type unmetered struct{}
 func (unmetered) Joined(Membership)                          {}
 func (unmetered) Serving(bool)                               {}
 func (unmetered) Verified(Check, string, time.Duration)      {}
+func (unmetered) FellBehind()                                {}
 func (unmetered) TaskBegan()                                 {}
 func (unmetered) TaskEnded(a2a.State, string, time.Duration) {}

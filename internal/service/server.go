@@ -14,6 +14,7 @@ import (
 
 	"github.com/trustmesh/trustmesh/broker"
 	"github.com/trustmesh/trustmesh/identity"
+	"github.com/trustmesh/trustmesh/internal/fair"
 	"github.com/trustmesh/trustmesh/internal/observe"
 	"github.com/trustmesh/trustmesh/internal/recent"
 	"github.com/trustmesh/trustmesh/internal/routines"
@@ -56,9 +57,10 @@ func Serve(ctx context.Context, member *identity.Member, handler Handler) (stop 
 // ServeTo is [Serve] for callers of the given types.
 func ServeTo(ctx context.Context, member *identity.Member, callers []trustcard.Type, handler func(context.Context, Call) (json.RawMessage, *Error)) (stop func(), err error) {
 	s := &server{member, callers, handler, routines.NewGroup(ctx), make(chan struct{}, maxConcurrent), recent.New(maxRecent, member.Settings().ClockSkew)}
-	self := member.Component()
+	self, put := member.Component(), fair.Serve(s.group, member.Logger(), 1, s.hear)
 	unsubscribe, err := member.Conn().Subscribe(ctx, broker.Subscription{
-		Filter: member.Namespace().ServiceRequests(self), Group: self.ID(), Handler: s.hear,
+		Filter: member.Namespace().ServiceRequests(self), Group: self.ID(),
+		Handler: func(m broker.Message) { put(m.Topic.String(), m) }, // The ACL gives each caller one topic.
 	})
 	if err != nil {
 		s.group.Stop()
@@ -83,7 +85,7 @@ func (s *server) hear(m broker.Message) {
 			return
 		}
 		meter.Verified(observe.ServiceCall, observe.OK, took)
-		select { // While every slot is taken, calls wait in the subscription.
+		select { // While every slot is taken, calls wait in their lanes.
 		case s.slots <- struct{}{}:
 			s.group.Go(func(ctx context.Context) {
 				defer func() { <-s.slots }()
