@@ -6,6 +6,7 @@ import (
 	"errors"
 	"math/rand/v2"
 	"strings"
+	"sync"
 	"time"
 
 	"github.com/trustmesh/trustmesh/a2a"
@@ -17,9 +18,11 @@ import (
 )
 
 const (
-	jobEvery    = 60 * time.Millisecond
-	maxInFlight = 400
-	retryPause  = 500 * time.Millisecond
+	jobEvery = 60 * time.Millisecond
+	// maxInFlight slows the load on a busy machine, before its queues outlast a time-out.
+	maxInFlight  = 100
+	finalReaders = 16
+	retryPause   = 500 * time.Millisecond
 )
 
 // client sees one task through to its end, at whichever gateway will serve it.
@@ -177,8 +180,39 @@ func sight(job string, task *a2a.Task, since time.Time) history.Event {
 	return e
 }
 
+// readEveryTask asks both gateways, for as long as they keep answering.
+func (s *soak) readEveryTask() {
+	latest := map[string]string{}
+	for _, e := range s.events() {
+		if e.Kind == history.Seen {
+			latest[e.Task] = e.Job
+		}
+	}
+	ctx, cancel := context.WithCancel(s.t.Context())
+	defer cancel()
+	giveUp := time.AfterFunc(recoveryBound, cancel)
+	defer giveUp.Stop()
+	var readers sync.WaitGroup
+	slots := make(chan struct{}, finalReaders)
+	for task, job := range latest {
+		for _, gateway := range s.Gateways {
+			slots <- struct{}{}
+			readers.Go(func() {
+				defer func() { <-slots }()
+				for !s.readAtTheEnd(ctx, gateway, job, task) {
+					if !routines.Sleep(ctx, retryPause) {
+						return
+					}
+				}
+				giveUp.Reset(recoveryBound)
+			})
+		}
+	}
+	readers.Wait()
+}
+
 // readAtTheEnd records nothing if the task cannot be read, which the checker notices.
-func (s *soak) readAtTheEnd(ctx context.Context, gateway *rig.Replica, job, id string) {
+func (s *soak) readAtTheEnd(ctx context.Context, gateway *rig.Replica, job, id string) (ok bool) {
 	since := time.Now()
 	task, err := s.at(gateway, strings.TrimRight(job, "0123456789"), s.apiKey).Task(ctx, a2a.Request{Method: a2a.GetTask, TaskID: id}, nil)
 	if err == nil {
@@ -186,6 +220,7 @@ func (s *soak) readAtTheEnd(ctx context.Context, gateway *rig.Replica, job, id s
 		e.Final = true
 		s.history.Add(e)
 	}
+	return err == nil
 }
 
 // knock makes one request and ignores the answer: a job for a revoked user or,

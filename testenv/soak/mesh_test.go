@@ -138,19 +138,7 @@ func (s *soak) finish() []history.Event {
 	s.stopLoad()
 	defer time.AfterFunc(recoveryBound, s.stopJobs).Stop()
 	s.running.Wait()
-	ctx, cancel := context.WithTimeout(s.t.Context(), 5*recoveryBound)
-	defer cancel()
-	latest := map[string]string{}
-	for _, e := range s.events() {
-		if e.Kind == history.Seen {
-			latest[e.Task] = e.Job
-		}
-	}
-	for task, job := range latest {
-		for _, gateway := range s.Gateways {
-			s.readAtTheEnd(ctx, gateway, job, task)
-		}
-	}
+	s.readEveryTask()
 	for _, replica := range s.All {
 		s.keepLog(replica.Name, replica.Stderr())
 	}

@@ -11,6 +11,7 @@ import (
 	"path/filepath"
 	"regexp"
 	"slices"
+	"strconv"
 	"strings"
 	"testing"
 	"time"
@@ -20,7 +21,7 @@ import (
 )
 
 // edit puts a statement at the top of a method of the product, in a copy that
-// only one build sees. In the statement, $0 is the receiver and $1 the first parameter.
+// only one build sees. In the statement, $0 is the receiver, and $1 and on the parameters.
 type edit struct{ dir, receiver, method, statement string }
 
 var mutations = []struct {
@@ -37,6 +38,11 @@ var mutations = []struct {
 	{name: "replay", want: history.Replay, detail: "served two copies", edits: []edit{{"identity", "replayMemory", "add", "return nil"}}},
 	{name: "revocation", want: history.Revocation, edits: []edit{{"registry", "Registry", "UserRevoked", "return false"}}},
 	{name: "order", want: history.StreamOrder, detail: "belongs", fault: "disconnect both workers", edits: []edit{{"internal/caller", "order", "add", "$1.Seq = $0.next"}}},
+	{name: "reply", want: history.Forgery, detail: "forged reply", edits: []edit{{"identity", "Verifier", "VerifyReply",
+		"$2.Properties = $2.Properties.With(propReplyMAC, $1.mac($2.Properties.Get(propReplySeq), $2.Body))"}}},
+	{name: "acknowledgement", want: history.SecondRun, detail: "acknowledged in time", edits: []edit{{"internal/caller", "Exchange", "watch",
+		"if $2.Sub($0.lastSent) > firstRepeat { $0.send($1, $0.call.Request, $0.call.Instance) }"}}},
+	{name: "takeover", want: history.EndState, detail: "is still", fault: "kill a gateway", edits: []edit{{"internal/taskrun", "Runner", "adoptOrphans", "return nil"}}},
 }
 
 func TestTheCheckerNoticesAMissingCheck(t *testing.T) {
@@ -56,7 +62,11 @@ func TestTheCheckerNoticesAMissingCheck(t *testing.T) {
 				for _, f := range faults {
 					s.suffer(f, time.Second/2)
 				}
-				findings := history.Check(s.events(), s.terms)
+				events := s.events
+				if m.want == history.EndState { // Under load, some task is always running.
+					events = s.finish
+				}
+				findings := history.Check(events(), s.terms)
 				at := slices.IndexFunc(findings, func(f history.Finding) bool { return f.Property == m.want && strings.Contains(f.Detail, m.detail) })
 				if at >= 0 {
 					t.Log(findings[at])
@@ -124,8 +134,12 @@ func (e edit) names(f *ast.FuncDecl) bool {
 
 func (e edit) statementFor(f *ast.FuncDecl) string {
 	statement := strings.ReplaceAll(e.statement, "$0", f.Recv.List[0].Names[0].Name)
-	if parameters := f.Type.Params.List; len(parameters) > 0 {
-		statement = strings.ReplaceAll(statement, "$1", parameters[0].Names[0].Name)
+	n := 0
+	for _, group := range f.Type.Params.List {
+		for _, name := range group.Names {
+			n++
+			statement = strings.ReplaceAll(statement, "$"+strconv.Itoa(n), name.Name)
+		}
 	}
 	return statement
 }

@@ -6,6 +6,7 @@ import (
 	"encoding/base64"
 	"math/rand/v2"
 	"slices"
+	"strconv"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -46,9 +47,11 @@ type probe struct {
 	turn     atomic.Int64
 	intruder broker.Conn
 
-	latestTask atomic.Pointer[string]
-	toReplay   sync.Map // a job's name → its broker.Message, until that is answered
-	servedAt   sync.Map // a replica's name → when it last completed one of our jobs
+	// latestTask and latestInstance are what a forged reply claims to be of and from.
+	latestTask, latestInstance atomic.Pointer[string]
+
+	toReplay sync.Map // a job's name → its broker.Message, until that is answered
+	servedAt sync.Map // a replica's name → when it last completed one of our jobs
 
 	mu      sync.Mutex
 	leavers []leaver
@@ -192,6 +195,7 @@ func (p *probe) hear(m broker.Message) {
 	}
 	replica, _, _ := strings.Cut(answerOf(response.Task), ".")
 	p.servedAt.Store(replica, time.Now())
+	p.latestInstance.Store(&e.Replica)
 	if original, first := p.toReplay.LoadAndDelete(e.Job); first {
 		replay := original.(broker.Message)
 		p.publish(replay)
@@ -203,9 +207,10 @@ func (p *probe) hear(m broker.Message) {
 func (p *probe) learnOf(task string) { p.latestTask.Store(&task) }
 
 // forgeReply has another agent, which may answer gateways too, add to or end the newest task.
+// It names a real replica and a number that may be due, so only the MAC gives it away.
 func (p *probe) forgeReply(ctx context.Context, n int) {
-	id := p.latestTask.Load()
-	if id == nil {
+	id, instance := p.latestTask.Load(), p.latestInstance.Load()
+	if id == nil || instance == nil {
 		return
 	}
 	task, gateway := brokertest.Must(trustcard.ParseTaskID(*id)), brokertest.Member(trustcard.Gateway, rig.GatewayID).Component
@@ -216,7 +221,7 @@ func (p *probe) forgeReply(ctx context.Context, n int) {
 		event = a2a.Event{Task: &a2a.Task{ID: *id, Status: a2a.Status{State: a2a.StateCompleted}, Artifacts: []a2a.Artifact{artifact}}}
 	}
 	_ = p.intruder.Publish(ctx, broker.Message{
-		Topic: topic, Properties: broker.Properties{{Name: "replySeq", Value: "2"}},
+		Topic: topic, Properties: broker.Properties{{Name: "replySeq", Value: strconv.Itoa(2 + n%7)}, {Name: "instance", Value: *instance}},
 		Body: brokertest.Must(a2a.Response{ID: a2a.StringID(*id), Event: event}.Marshal(a2a.V1, a2a.SendStreamingMessage)),
 	})
 }
