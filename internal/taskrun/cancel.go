@@ -3,6 +3,7 @@ package taskrun
 import (
 	"context"
 	"errors"
+	"time"
 
 	"go.uber.org/zap"
 
@@ -15,7 +16,7 @@ import (
 // Cancel ends a task and all that it delegated, and returns it as it ended. The
 // caller has checked that the user may.
 func (r *Runner) Cancel(ctx context.Context, id string, by identity.Claims) (taskstore.Record, error) {
-	for {
+	for asked := time.Now(); ; {
 		record, err := r.store.Get(ctx, id)
 		if err != nil {
 			return record, r.stored(err)
@@ -31,6 +32,12 @@ func (r *Runner) Cancel(ctx context.Context, id string, by identity.Claims) (tas
 			_, err = turn.feed.Wait(ctx)
 		case state.Waiting() || !r.canTakeOver(record):
 			err = r.cancelUnheard(ctx, record, by)
+		case record.Turn.Instance == "" && time.Since(asked) < lease:
+			// Its follower may be about to store the acknowledgement. A takeover before
+			// that sends the message again, and another replica of the agent would run it.
+			if !routines.Sleep(ctx, pollInterval) {
+				err = context.Cause(ctx)
+			}
 		default: // Only a replica that follows the task hears how it ends.
 			record.Turn.Cancel = true
 			err = r.takeOver(ctx, record)

@@ -171,6 +171,31 @@ func TestAnOrphanIsSentAgainOnlyWhileThatIsSafe(t *testing.T) {
 	}
 }
 
+func TestACancelWaitsForAnotherReplicaToStoreTheAcknowledgement(t *testing.T) {
+	t.Parallel()
+	s := newSite(t, agent.Config{}, askOrHold)
+	store, err := taskstore.Open(t.Context(), s.database, s.broker.Namespace)
+	check(t, err)
+	record := taskstore.Record{
+		Task: &a2a.Task{
+			ID: trustcard.NewTaskID().String(), ContextID: "talk", History: []a2a.Message{blocking("hold").Message},
+			Status: a2a.Status{State: a2a.StateSubmitted, Time: time.Now()},
+		},
+		Agent: "worker", Runner: "web/other", Turn: taskstore.Turn{User: alice, Started: time.Now()},
+	}
+	check(t, errors.Join(store.Beat(t.Context(), record.Runner, time.Hour), store.Create(t.Context(), &record), store.Close()))
+
+	r := s.start(taskrun.Config{})
+	impatient, cancel := context.WithTimeout(t.Context(), 300*time.Millisecond)
+	defer cancel()
+	if _, err := r.Cancel(impatient, record.ID, alice); err == nil || r.get(record.ID).Revision != record.Revision {
+		t.Fatalf("the task was taken over at once, and so sent again: %v", err)
+	}
+	if state := r.cancel(record.ID); state != a2a.StateCanceled {
+		t.Errorf("with a follower that never stores anything, the cancel gave %s", state)
+	}
+}
+
 func TestATaskThatATakeoverFailsStopsAtItsAgent(t *testing.T) {
 	t.Parallel()
 	gone, streamed, stopped := make(chan struct{}), make(chan error, 1), make(chan struct{})
