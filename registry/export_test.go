@@ -17,3 +17,6 @@ func (r *Registry) Watches(c trustcard.Component) bool {
 	defer r.feed.selection.mu.Unlock()
 	return r.feed.watches[c] != nil
 }
+
+// WantsList reports whether it is asking for the revocation list.
+func (r *Registry) WantsList() bool { return r.wantsList() }

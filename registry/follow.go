@@ -13,7 +13,6 @@ import (
 	"golang.org/x/time/rate"
 
 	"github.com/trustmesh/trustmesh/broker"
-	"github.com/trustmesh/trustmesh/internal/revwire"
 	"github.com/trustmesh/trustmesh/internal/routines"
 	"github.com/trustmesh/trustmesh/trustcard"
 )
@@ -129,7 +128,7 @@ func (r *Registry) coldStart(ctx context.Context) {
 func (r *Registry) publishAsk(ctx context.Context, topic broker.Topic) {
 	ask := broker.Message{Topic: topic}
 	if path.Dir(topic.String()) == path.Dir(r.cfg.Namespace.SyncAll(trustcard.IAM).String()) {
-		ask.Properties = ask.Properties.With(revwire.PropAside, revwire.Yes)
+		ask.Properties = r.listWishes()
 	}
 	if err := r.feed.conn.Publish(ctx, ask); err != nil && !errors.Is(err, broker.ErrDisconnected) {
 		r.cfg.Logger.Debug("could not ask for a card", zap.Stringer("topic", topic), zap.Error(err))

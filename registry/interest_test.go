@@ -234,6 +234,30 @@ func TestItListensAsideOnlyWhileItNeedsTheList(t *testing.T) {
 	c.untilListening("revocations/", 1)
 }
 
+func TestAnAnswerWithItsOwnVersionEndsADoubt(t *testing.T) {
+	c := newChoosy(t, large)
+	service := c.announce(iam)
+	c.answerAside(service, whole(1, tasks("first")))
+	asks := brokertest.Listen(t, c.tap, ns.SyncAll(trustcard.IAM).Filter())
+	c.publish(service.seal(c.now(), revwire.Purpose, revwire.Update{Version: 3, Since: 2, Revocations: tasks("third")}))
+	for brokertest.Next(t, asks).Properties.Get(revwire.PropHeld) != "iam/1" {
+		t.Log("a request from before the list came")
+	}
+	c.untilListening("revocations/*", 1)
+
+	// The change that was missed comes late, so it has the newest version without a whole list.
+	hear := func(u revwire.Update) { check(t, c.AcceptRevocations(service.seal(c.now(), revwire.Purpose, u))) }
+	hear(revwire.Update{Version: 1, Since: 1, Answer: true})
+	hear(revwire.Update{Version: 3, Since: 3, Answer: true})
+	hear(revwire.Update{Version: 2, Since: 1, Revocations: tasks("second")})
+	hear(revwire.Update{Version: 3, Since: 2, Revocations: tasks("third")})
+	hear(revwire.Update{Version: 3, Since: 3})
+	if !c.WantsList() {
+		t.Fatal("the doubt ended on a plain heartbeat, or on an answer with another version")
+	}
+	c.answerAside(service, revwire.Update{Version: 3, Since: 3, Answer: true})
+}
+
 func TestAChangeThatOvertakesTheWholeListIsKept(t *testing.T) {
 	l := newListed(t, registry.Config{})
 	l.hear(revwire.Update{Version: 20, Since: 10, Revocations: tasks("b"), Lifted: tasks("a")})

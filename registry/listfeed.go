@@ -8,6 +8,7 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/trustmesh/trustmesh/broker"
+	"github.com/trustmesh/trustmesh/internal/revwire"
 	"github.com/trustmesh/trustmesh/trustcard"
 )
 
@@ -60,6 +61,15 @@ func end(stop *func()) {
 		(*stop)()
 		*stop = nil
 	}
+}
+
+// listWishes are the properties of a sync request to an IAM service.
+func (r *Registry) listWishes() broker.Properties {
+	wishes := broker.Properties{}.With(revwire.PropAside, revwire.Yes)
+	if held := r.revoked.list.Load(); held.version != 0 {
+		wishes = wishes.With(revwire.PropHeld, revwire.Name(held.issuer, held.version))
+	}
+	return wishes
 }
 
 // wantsList reports whether the list is in doubt or half-way to stale.

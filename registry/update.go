@@ -251,8 +251,8 @@ func (r *Registry) applyPart(held *list, u update) ([]Revocation, error) {
 	return held.lacks(p.entries, now), nil
 }
 
-// adopt stores next as the list that u vouches for. Only a whole list ends a
-// doubt: a heartbeat may have been queued since before the loss.
+// adopt stores next as the list that u vouches for. Only an answer to a sync ends
+// a doubt: a plain heartbeat may have been queued since before the loss.
 func (r *Registry) adopt(next list, u update) {
 	s := &r.revoked
 	if next.issuer, next.version = u.issuer, u.Version; u.heard.After(next.heard) {
@@ -261,7 +261,7 @@ func (r *Registry) adopt(next list, u update) {
 	s.list.Store(&next)
 	s.partial = slices.DeleteFunc(s.partial, func(p *partialList) bool { return p.version <= u.Version })
 	s.early = slices.DeleteFunc(s.early, func(change update) bool { return change.Version <= u.Version })
-	if u.Whole() && u.Version >= s.newest {
+	if (u.Whole() || u.Answer) && u.Version >= s.newest {
 		s.holdUntil.Store(nil)
 	}
 }

@@ -1,6 +1,8 @@
 package revocation_test
 
 import (
+	"encoding/json"
+	"errors"
 	"fmt"
 	"slices"
 	"testing"
@@ -11,6 +13,7 @@ import (
 	"github.com/trustmesh/trustmesh/identity"
 	"github.com/trustmesh/trustmesh/internal/brokertest"
 	"github.com/trustmesh/trustmesh/internal/revwire"
+	"github.com/trustmesh/trustmesh/registry"
 	"github.com/trustmesh/trustmesh/trustcard"
 )
 
@@ -18,6 +21,7 @@ import (
 type asker struct {
 	service
 	t           *testing.T
+	broker      *brokertest.Broker
 	conn        broker.Conn
 	lists       <-chan broker.Message
 	main, aside broker.Topic
@@ -30,7 +34,7 @@ func newAsker(t *testing.T, edit func(*acl.Grant)) asker {
 		members = append(members, brokertest.Member(trustcard.Agent, fmt.Sprint("a", n)))
 	}
 	b := brokertest.Start(t, brokertest.Config{Members: members, Edit: edit})
-	a := asker{t: t, conn: b.Dial(t, brokertest.Tap), main: b.Namespace.Revocations(members[0].Component), aside: b.Namespace.RevocationsAside(members[0].Component)}
+	a := asker{t: t, broker: b, conn: b.Dial(t, brokertest.Tap), main: b.Namespace.Revocations(members[0].Component), aside: b.Namespace.RevocationsAside(members[0].Component)}
 	a.lists = brokertest.Listen(t, a.conn, b.Namespace.AllRevocations())
 	a.service = open(t, b, newFile(t), identity.Config{Settings: identity.Settings{CardInterval: 10 * time.Minute, RevocationsMaxAge: time.Hour}})
 	brokertest.Next(t, a.lists)
@@ -91,4 +95,59 @@ func TestWithoutTheGrantEveryoneGetsTheList(t *testing.T) {
 	})
 	a.lists = brokertest.Listen(t, a.conn, a.main.Filter())
 	a.ask(revwire.Yes, a.main)
+}
+
+func (a asker) next() (u revwire.Update) {
+	a.t.Helper()
+	must(a.t, json.Unmarshal(brokertest.Next(a.t, a.lists).Body, &u))
+	return u
+}
+
+func (a asker) askHolding(list string) {
+	must(a.t, a.conn.Publish(a.t.Context(), broker.Message{
+		Topic: a.Namespace().SyncAll(trustcard.IAM), Properties: broker.Properties{}.With(revwire.PropAside, revwire.Yes).With(revwire.PropHeld, list),
+	}))
+}
+
+func TestWhoHoldsTheListGetsOnlyItsVersion(t *testing.T) {
+	a := newAsker(t, nil)
+	a.crowd()
+	a.lists = brokertest.Listen(t, a.conn, a.aside.Filter())
+	a.askHolding("")
+	version := a.next().Version
+	current := revwire.Name("iam", version)
+	for _, held := range []string{revwire.Name("iam", version-1), revwire.Name("other", version)} {
+		if a.askHolding(held); !a.next().Whole() {
+			t.Errorf("one who holds %s did not get the list", held)
+		}
+	}
+	a.askHolding(current)
+	if u := a.next(); u.Whole() || !u.Answer || u.Version != version {
+		t.Errorf("one who holds the list got %+v", u)
+	}
+
+	for _, held := range []string{current, "", current} { // Most likely within one cooldown.
+		a.askHolding(held)
+	}
+	for !a.next().Whole() {
+		t.Log("one request was answered by itself")
+	}
+}
+
+func TestALargeMeshLearnsWhatWasRevokedDuringAnOutage(t *testing.T) {
+	a := newAsker(t, nil)
+	a.crowd()
+	reader := brokertest.Must(registry.Follow(t.Context(), a.broker.Dial(t, "a0"), registry.Config{
+		Namespace: a.Namespace(), IAM: "iam", Interest: &registry.Interest{MeshSize: 65},
+	}))
+	t.Cleanup(reader.Close)
+	must(t, a.Revoke(t.Context(), task("before")))
+	awaitTask(t, reader, "before", true)
+	a.broker.Stop()
+	brokertest.Until(t, "the service has lost the broker", func() bool { return !a.Conn().Connected() })
+	if err := a.Revoke(t.Context(), task("during")); !errors.Is(err, broker.ErrDisconnected) {
+		t.Errorf("Revoke gave %v", err)
+	}
+	a.broker.Restart(t)
+	awaitTask(t, reader, "during", true)
 }

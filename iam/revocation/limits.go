@@ -13,6 +13,9 @@ const (
 	// In a large mesh, sync requests send the list to everyone at most this often.
 	broadcastInterval = time.Minute
 	broadcastBurst    = 3
+	// More requests than this between two answers are a starting crowd.
+	crowdAsks         = 16
+	longestCrowdPause = 8 * time.Second
 
 	echoTimeout    = 3 * time.Second
 	publishTimeout = 30 * time.Second

@@ -26,9 +26,7 @@ type wholeList struct {
 func (a *Authority) start(ctx context.Context) error {
 	ns, self, conn := a.member.Namespace(), a.member.Component(), a.member.Conn()
 	onSync := func(m broker.Message) {
-		if m.Properties.Get(revwire.PropAside) != revwire.Yes {
-			a.audience.plainAsk.Store(true)
-		}
+		a.audience.note(m)
 		a.asked.Raise()
 	}
 	unsubscribe, err := broker.SubscribeAll(ctx, conn,
@@ -46,7 +44,8 @@ func (a *Authority) start(ctx context.Context) error {
 	unwatch := conn.Watch(func(e broker.Event) {
 		switch {
 		case e.Kind != broker.PublishDenied:
-			a.repair()
+			a.audience.wasAway.Store(true)
+			a.asked.Raise()
 		case e.Topic == ns.RevocationsAside(self):
 			a.member.Logger().Warn("every sync now sends the revocation list to everyone: let this login publish to the topic aside, and restart it", zap.Stringer("topic", e.Topic))
 			a.audience.asideDenied.Store(true)
@@ -56,7 +55,7 @@ func (a *Authority) start(ctx context.Context) error {
 		}
 	})
 	a.undo = func() { unwatch(); unsubscribe() }
-	if err := a.publishWhole(ctx, ns.Revocations(self)); err != nil && !errors.Is(err, broker.ErrDisconnected) {
+	if err := a.publishWhole(ctx, ns.Revocations(self), ""); err != nil && !errors.Is(err, broker.ErrDisconnected) {
 		return err
 	}
 	a.group.Go(a.run)
@@ -77,10 +76,10 @@ func (a *Authority) run(ctx context.Context) {
 		case <-cooled:
 			asked, cooled = a.asked, nil
 		case <-asked:
-			err = a.publishWhole(ctx, a.answerTopic())
+			err = a.answer(ctx)
 			asked, cooled = nil, time.After(syncCooldown)
 		case <-heartbeat.C:
-			if err = a.publishHeartbeat(ctx); a.audience.plainAsk.Load() {
+			if err = a.publishHeartbeat(ctx, false); a.audience.plainAsk.Load() {
 				a.asked.Raise()
 			}
 		}
@@ -91,7 +90,7 @@ func (a *Authority) run(ctx context.Context) {
 }
 
 // publishHeartbeat asks the database, since another replica may have made a change.
-func (a *Authority) publishHeartbeat(ctx context.Context) error {
+func (a *Authority) publishHeartbeat(ctx context.Context, answer bool) error {
 	ctx, cancel := context.WithTimeout(ctx, publishTimeout)
 	defer cancel()
 	a.publishing.Lock()
@@ -100,19 +99,27 @@ func (a *Authority) publishHeartbeat(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	m, err := a.seal(revwire.Update{Version: version, Since: version})
-	if err != nil {
+	return a.publishVersion(ctx, a.member.Namespace().Revocations(a.member.Component()), version, answer)
+}
+
+func (a *Authority) publishVersion(ctx context.Context, topic broker.Topic, version int64, answer bool) error {
+	m, err := a.seal(revwire.Update{Version: version, Since: version, Answer: answer})
+	if m.Topic = topic; err != nil {
 		return err
 	}
 	return a.member.Conn().Publish(ctx, m)
 }
 
-func (a *Authority) publishWhole(ctx context.Context, topic broker.Topic) error {
+// publishWhole sends only the version if that is the list which its readers hold.
+func (a *Authority) publishWhole(ctx context.Context, topic broker.Topic, held string) error {
 	ctx, cancel := context.WithTimeout(ctx, publishTimeout)
 	defer cancel()
 	a.publishing.Lock()
 	defer a.publishing.Unlock()
 	version, err := a.store.version(ctx)
+	if err == nil && held == revwire.Name(a.member.Component().ID(), version) {
+		return a.publishVersion(ctx, topic, version, true)
+	}
 	if partBytes := min(a.member.Conn().MaxMessageBytes(), maxPartBytes) - partMargin; err == nil && (version != a.whole.version || partBytes != a.whole.partBytes) {
 		a.whole, err = a.cut(ctx, partBytes)
 	}

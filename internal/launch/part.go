@@ -84,7 +84,9 @@ func (p *part) revocationsFile() string {
 
 func (p *part) join(ctx context.Context) (*identity.Member, error) {
 	var interest *registry.Interest
-	if p.Type == trustcard.Node { // Gateways, IAM services and hubs are few, and may need any card.
+	// Gateways and hubs are few, and may need any card. An IAM service needs no agent's,
+	// and must know the mesh's size before a starting crowd asks it for the list.
+	if p.Type == trustcard.Node || p.Type == trustcard.IAM {
 		interest = &registry.Interest{MeshSize: len(p.mesh.File.Components)}
 	}
 	member, err := identity.Join(ctx, p.conn, identity.Config{

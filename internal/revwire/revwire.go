@@ -17,6 +17,8 @@ const (
 	PropAside = "listAside"
 	// Yes is that value.
 	Yes = "1"
+	// PropHeld is on the sync request of one who has a list, and is its [Name].
+	PropHeld = "listHeld"
 
 	// MaxEntries is the most that a reader keeps. It is well above what a writer
 	// allows, since a reader's clock may let entries lapse later.
@@ -31,6 +33,9 @@ type Update struct {
 	// Since is the version that the change applies to. A heartbeat changes
 	// nothing, and has Since equal to Version.
 	Since int64 `json:"since,omitzero"`
+	// Answer marks a heartbeat that is sent in place of the whole list, and is as
+	// good to one who has that version.
+	Answer bool `json:"answer,omitzero"`
 
 	// List is the same in all parts of one whole list. Two replicas may cut one
 	// version differently, so the version cannot tell which parts go together.
@@ -43,6 +48,9 @@ type Update struct {
 	Revocations json.RawMessage `json:"revocations,omitzero"`
 	Lifted      json.RawMessage `json:"lifted,omitzero"`
 }
+
+// Name names one version of one service's list.
+func Name(iam string, version int64) string { return fmt.Sprintf("%s/%d", iam, version) }
 
 // Whole reports whether u is a part of a whole list.
 func (u Update) Whole() bool { return u.Since == 0 }
