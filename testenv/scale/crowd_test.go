@@ -61,24 +61,39 @@ type crowd struct {
 	agents  []*agent.Mesh
 }
 
-// start starts agents all at once, and returns when all take tasks.
+// loginsAtOnce keeps the servers within their time for a login, since they share
+// the processors with every agent.
+const loginsAtOnce = 8
+
+// start logs agents in, starts them all at once, and returns when all take tasks.
 func (c *crowd) start(ctx context.Context, ids []string) error {
-	var starting errgroup.Group
-	for _, id := range ids {
-		starting.Go(func() error { return c.startOne(ctx, id) })
+	entries, conns := make([]meshfile.Component, len(ids)), make([]broker.Conn, len(ids))
+	var dialling, starting errgroup.Group
+	dialling.SetLimit(loginsAtOnce)
+	for i, id := range ids {
+		dialling.Go(func() (err error) {
+			if entries[i], err = c.file.Find(id); err == nil {
+				conns[i], err = launch.Dial(ctx, c.file, entries[i], nil)
+			}
+			if err == nil {
+				c.joining.Lock()
+				defer c.joining.Unlock()
+				c.conns = append(c.conns, conns[i])
+			}
+			return err
+		})
+	}
+	if err := dialling.Wait(); err != nil {
+		return err
+	}
+	for i := range ids {
+		starting.Go(func() error { return c.startOne(ctx, entries[i], conns[i]) })
 	}
 	return starting.Wait()
 }
 
-func (c *crowd) startOne(ctx context.Context, id string) error {
-	entry, err := c.file.Find(id)
-	if err != nil {
-		return err
-	}
-	conn, err := launch.Dial(ctx, c.file, entry, nil)
-	if err != nil {
-		return err
-	}
+func (c *crowd) startOne(ctx context.Context, entry meshfile.Component, conn broker.Conn) error {
+	id := entry.ID
 	cfg := agent.Config{Namespace: c.file.Namespace.String(), ID: id, Trust: c.file.Trust(entry)}
 	if c.untold {
 		cfg.Trust.IAM = ""
@@ -86,14 +101,12 @@ func (c *crowd) startOne(ctx context.Context, id string) error {
 		cfg.MeshSize = len(c.file.Components)
 	}
 	mesh, err := agent.Connect(ctx, meteredConn{conn, id, &c.meter}, cfg)
-	c.joining.Lock()
-	if c.conns = append(c.conns, conn); err == nil {
-		c.agents = append(c.agents, mesh)
-	}
-	c.joining.Unlock()
 	if err != nil {
 		return err
 	}
+	c.joining.Lock()
+	c.agents = append(c.agents, mesh)
+	c.joining.Unlock()
 	handler := builtin.Echo
 	if len(entry.Calls) > 0 {
 		handler = builtin.Relay(entry.Calls[0])
