@@ -246,6 +246,10 @@ type world struct {
 
 func newWorld(t *testing.T, change ...func(*hub.Config)) *world {
 	t.Parallel()
+	return startWorld(t, change...)
+}
+
+func startWorld(t *testing.T, change ...func(*hub.Config)) *world {
 	w := &world{T: t, backends: startBackends(t)}
 	_, port, _ := net.SplitHostPort(proctest.FreeAddress(t))
 	w.config = hub.Config{
