@@ -68,12 +68,12 @@ func floods(m *mesh, rogue *identity.Member) []flood {
 func TestAFloodFromOneLoginLeavesOthersServed(t *testing.T) {
 	const (
 		distinct      = 600 // more than may wait for a key
-		capMiB        = 512
 		capGoroutines = 3000
 	)
-	count := 6000
+	count, capMiB := 6000, 512
 	if limittest.Heavy() {
-		count = 500_000
+		// The lanes and the subscription each fill their 128 MiB, and the collector doubles that.
+		count, capMiB = 500_000, 1024
 	}
 	backend, _ := startCounter(t)
 	u := startUpstream(t, 0)
