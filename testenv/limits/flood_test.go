@@ -2,6 +2,7 @@ package limits_test
 
 import (
 	"encoding/json"
+	"flag"
 	"fmt"
 	"regexp"
 	"sync/atomic"
@@ -18,6 +19,10 @@ import (
 	"github.com/trustmesh/trustmesh/registry"
 	"github.com/trustmesh/trustmesh/trustcard"
 )
+
+const shortFlood = 6000
+
+var floodSize = flag.Int("flood", shortFlood, "the messages in each flood")
 
 type flood struct {
 	name    string
@@ -70,10 +75,10 @@ func TestAFloodFromOneLoginLeavesOthersServed(t *testing.T) {
 		distinct      = 600 // more than may wait for a key
 		capGoroutines = 3000
 	)
-	count, capMiB := 6000, 512
-	if limittest.Heavy() {
+	count, capMiB := *floodSize, 512
+	if count > shortFlood {
 		// The lanes and the subscription each fill their 128 MiB, and the collector doubles that.
-		count, capMiB = 500_000, 1024
+		capMiB = 1024
 	}
 	backend, _ := startCounter(t)
 	u := startUpstream(t, 0)
