@@ -33,10 +33,11 @@ type audience struct {
 
 // askers are those whose sync requests have had no answer.
 type askers struct {
-	count int
-	held  string // the list that all of them have, or empty
-	// serving is set if any has a list, by which it may be admitting requests.
-	serving bool
+	// lacking have no list, so they admit nobody, and can wait.
+	lacking int
+	// serving have one, by which they may be admitting requests.
+	serving int
+	held    string // the list that all of those have, or empty
 }
 
 func (to *audience) note(ask broker.Message) {
@@ -46,35 +47,42 @@ func (to *audience) note(ask broker.Message) {
 	held := ask.Properties.Get(revwire.PropHeld)
 	to.mu.Lock()
 	defer to.mu.Unlock()
-	w := &to.waiting
-	if w.serving = w.serving || held != ""; w.count > 0 && held != w.held {
-		held = ""
+	switch w := &to.waiting; {
+	case held == "":
+		w.lacking++
+	case w.serving > 0 && held != w.held:
+		w.serving, w.held = w.serving+1, ""
+	default:
+		w.serving, w.held = w.serving+1, held
 	}
-	w.count, w.held = w.count+1, held
 }
 
-func (to *audience) take() (w askers) {
+// take returns those who are due an answer, and reports whether others must wait.
+// That spaces out the lists for a starting crowd. Each goes to all who are still
+// listening, so the slower they are, the more they would be sent.
+func (to *audience) take() (due askers, more bool) {
 	to.mu.Lock()
 	defer to.mu.Unlock()
-	w, to.waiting = to.waiting, askers{}
-	return w
-}
-
-// mustWait spaces out the lists for a starting crowd. Each goes to all who are
-// still listening, so the slower they are, the more they would be sent. Only those
-// wait who have no list, and so admit nobody.
-func (to *audience) mustWait() bool {
-	to.mu.Lock()
-	defer to.mu.Unlock()
-	return to.waiting.count > 0 && !to.waiting.serving && time.Since(to.answered) < to.pause
-}
-
-func (to *audience) pace(w askers) {
-	if to.answered = time.Now(); w.count > crowdAsks {
-		to.pause = min(2*max(to.pause, syncCooldown), longestCrowdPause)
-	} else {
+	due, to.waiting = to.waiting, askers{}
+	switch {
+	case due.lacking == 0:
+		return due, false
+	case time.Since(to.answered) < to.pause:
+		to.waiting.lacking, due.lacking = due.lacking, 0
+		return due, true
+	case due.lacking > crowdAsks:
+		to.pause = min(max(2*to.pause, 2*syncCooldown, time.Duration(due.lacking)*pausePerAsk), longestCrowdPause)
+	default:
 		to.pause = 0
 	}
+	due.held, to.answered = "", time.Now()
+	return due, false
+}
+
+func (to *audience) forget() {
+	to.mu.Lock()
+	defer to.mu.Unlock()
+	to.waiting = askers{}
 }
 
 // repair has the whole list sent to everyone.
@@ -90,7 +98,7 @@ func (a *Authority) answer(ctx context.Context) error {
 	wasAway := to.wasAway.Swap(false)
 	if to.everyone.Swap(false) || !a.member.Registry().Crowded() || to.asideDenied.Load() || to.plainAsk.Load() && to.broadcasts.Allow() {
 		to.plainAsk.Store(false)
-		to.take()
+		to.forget()
 		err := a.publishWhole(ctx, ns.Revocations(self), "")
 		if err != nil {
 			to.everyone.Store(true) // It is still owed.
@@ -102,14 +110,12 @@ func (a *Authority) answer(ctx context.Context) error {
 			return err
 		}
 	}
-	if to.mustWait() {
+	due, more := to.take()
+	if more {
 		a.asked.Raise()
+	}
+	if due.lacking+due.serving == 0 {
 		return nil
 	}
-	w := to.take()
-	if w.count == 0 {
-		return nil
-	}
-	to.pace(w)
-	return a.publishWhole(ctx, ns.RevocationsAside(self), w.held)
+	return a.publishWhole(ctx, ns.RevocationsAside(self), due.held)
 }

@@ -15,6 +15,7 @@ const (
 	broadcastBurst    = 3
 	// More requests than this between two answers are a starting crowd.
 	crowdAsks         = 16
+	pausePerAsk       = 40 * time.Millisecond
 	longestCrowdPause = 8 * time.Second
 
 	echoTimeout    = 3 * time.Second

@@ -8,6 +8,7 @@ import (
 	"os"
 	"sync"
 	"testing"
+	"time"
 
 	"go.uber.org/goleak"
 	"golang.org/x/sync/errgroup"
@@ -65,8 +66,13 @@ type crowd struct {
 // the processors with every agent.
 const loginsAtOnce = 8
 
+// startTimeout has an agent that hangs say what it waits for.
+const startTimeout = 3 * time.Minute
+
 // start logs agents in, starts them all at once, and returns when all take tasks.
 func (c *crowd) start(ctx context.Context, ids []string) error {
+	ctx, cancel := context.WithTimeout(ctx, startTimeout)
+	defer cancel()
 	entries, conns := make([]meshfile.Component, len(ids)), make([]broker.Conn, len(ids))
 	var dialling, starting errgroup.Group
 	dialling.SetLimit(loginsAtOnce)
