@@ -175,11 +175,11 @@ func (s keySet) usable() ([]PublicKey, error) {
 			return nil, fmt.Errorf("the card repeats the kid %.50q", id)
 		}
 		seen[id] = true
-		in, use, alg := ecJWK{m.text("kty"), m.text("crv"), m.text("x"), m.text("y")}, m.text("use"), m.text("alg")
-		if in.Kty != "EC" || in.Crv != "P-256" || use != "" && use != "sig" || alg != "" && alg != "ES256" || id == "" || len(id) > maxKeyIDBytes {
+		use, alg := m.text("use"), m.text("alg")
+		if m.text("kty") != "EC" || m.text("crv") != "P-256" || use != "" && use != "sig" || alg != "" && alg != "ES256" || id == "" || len(id) > maxKeyIDBytes {
 			continue
 		}
-		key, err := decodeJWK(id, in)
+		key, err := decodeJWK(id, m.text("x"), m.text("y"))
 		if err != nil {
 			return nil, fmt.Errorf("key %.50q: %w", id, err)
 		}

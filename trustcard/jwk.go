@@ -5,15 +5,16 @@ package trustcard
 import (
 	"crypto"
 	"crypto/ecdsa"
+	"crypto/elliptic"
 	"encoding/json"
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/lestrrat-go/jwx/v2/jwa"
 	"github.com/lestrrat-go/jwx/v2/jwk"
 
 	"github.com/trustmesh/trustmesh/internal/jws"
-	"github.com/trustmesh/trustmesh/internal/strictjson"
 )
 
 const coordinateBytes = 32
@@ -40,32 +41,21 @@ func encodeJWK(k PublicKey) (json.RawMessage, error) {
 	return json.Marshal(key)
 }
 
-// ecJWK is all of a JWK that is passed on to jwx, so that members which we do
-// not use, such as x5c, are never parsed.
-type ecJWK struct {
-	Kty string `json:"kty"`
-	Crv string `json:"crv"`
-	X   string `json:"x"`
-	Y   string `json:"y"`
-}
-
 // decodeJWK reads an EC P-256 public key. It takes coordinates that lack their
 // leading zero bytes, because some libraries, PyJWT 2.6 among them, write them so.
-func decodeJWK(id string, in ecJWK) (PublicKey, error) {
-	for _, coordinate := range []*string{&in.X, &in.Y} {
-		value, err := jws.Decode(*coordinate)
+func decodeJWK(id, x, y string) (PublicKey, error) {
+	const uncompressed = 4
+	point := []byte{uncompressed}
+	for _, coordinate := range []string{x, y} {
+		value, err := jws.Decode(coordinate)
 		if err != nil || len(value) == 0 || len(value) > coordinateBytes {
 			return PublicKey{}, fmt.Errorf("x and y must be %d bytes of unpadded base64url", coordinateBytes)
 		}
-		*coordinate = jws.Encode(append(make([]byte, coordinateBytes-len(value)), value...))
+		point = slices.Concat(point, make([]byte, coordinateBytes-len(value)), value)
 	}
-	text, err := strictjson.Marshal(in)
+	public, err := ecdsa.ParseUncompressedPublicKey(elliptic.P256(), point)
 	if err != nil {
-		return PublicKey{}, err
+		return PublicKey{}, errOffCurve
 	}
-	var public ecdsa.PublicKey
-	if err := jwk.ParseRawKey(text, &public); err != nil {
-		return PublicKey{}, err
-	}
-	return newPublicKey(id, &public)
+	return newPublicKey(id, public)
 }

@@ -18,6 +18,8 @@ import (
 	"github.com/trustmesh/trustmesh/internal/textfile"
 )
 
+var errOffCurve = errors.New("the key is not a point of the curve P-256")
+
 // PublicKey is a valid P-256 key and its kid.
 type PublicKey struct {
 	id         string
@@ -30,7 +32,7 @@ func newPublicKey(id string, key *ecdsa.PublicKey) (PublicKey, error) {
 		return PublicKey{}, errors.New("the key is not on the curve P-256")
 	}
 	if _, err := key.ECDH(); err != nil {
-		return PublicKey{}, errors.New("the key is not a point of the curve P-256")
+		return PublicKey{}, errOffCurve
 	}
 	sum, err := thumbprint(key)
 	return PublicKey{id, sum, key}, err

@@ -134,10 +134,11 @@ func (p *Publisher) listen(ctx context.Context) error {
 	return err
 }
 
-// readBack counts only time during which the broker is there, and keeps up.
+// readBack counts only time during which the broker is there, and both it and we keep up.
 func (p *Publisher) readBack(ctx context.Context) error {
 	own := p.cfg.Namespace.Card(p.cfg.Component)
 	for silence := time.Duration(0); silence < readBackTimeout; silence += syncCooldown {
+		began := time.Now()
 		if err := p.publish(ctx); errors.Is(err, broker.ErrDisconnected) {
 			silence = 0
 		} else if err != nil {
@@ -159,6 +160,9 @@ func (p *Publisher) readBack(ctx context.Context) error {
 		}
 		if p.echo.Load() != nil {
 			return nil
+		}
+		if time.Since(began) > syncCooldown+syncCooldown/4 { // The card may be waiting its turn in this process.
+			silence = 0
 		}
 	}
 	return fmt.Errorf("its card did not come back from the broker: let its login publish and subscribe to %s", own)
