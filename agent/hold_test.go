@@ -12,9 +12,9 @@ import (
 	"github.com/trustmesh/trustmesh/internal/caller/callertest"
 )
 
-// sendPlain asks for the result alone.
-func (w *world) sendPlain(agentID, text string) callertest.Turn {
-	call := w.web.Call(alice, agentID, text)
+// sendPlain says hi to the agent back, and asks for the result alone.
+func (w *world) sendPlain() callertest.Turn {
+	call := w.web.Call(alice, "back", "hi")
 	call.Request.Method = a2a.SendMessage
 	return w.start(call)
 }
@@ -25,7 +25,7 @@ func TestAQuickTurnTakesOneReply(t *testing.T) {
 	replies := w.replies(w.web.Component())
 	// On a busy machine a turn may outlast the hold, and is then acknowledged.
 	brokertest.Until(t, "a final reply is the first", func() bool {
-		equal(t, "the text in events", w.sendPlain("back", "hi").Ends(t, a2a.StateCompleted, "hi").Streamed, "hi")
+		equal(t, "the text in events", w.sendPlain().Ends(t, a2a.StateCompleted, "hi").Streamed, "hi")
 		return nextWhere(t, replies, onTopic("/response/")).Properties.Get("replySeq") == "0"
 	})
 }
@@ -34,7 +34,7 @@ func TestASlowTurnIsAcknowledgedWithWhatWasHeld(t *testing.T) {
 	w, g := newWorld(t, setup{}), newGate()
 	back := w.serve("back", g.handle)
 	replies := w.replies(w.web.Component())
-	turn := w.sendPlain("back", "hi")
+	turn := w.sendPlain()
 	nextWhere(t, replies, inBody("before "))
 	close(g.open)
 	equal(t, "the text in events", turn.Ends(t, a2a.StateCompleted, "before after").Streamed, "before after")
@@ -64,7 +64,7 @@ func TestHoldingLosesNothing(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			w := newWorld(t, setup{maxMessageBytes: smallMessage})
 			w.serve("back", c.handler)
-			equal(t, "the result", w.sendPlain("back", "hi").Ends(t, c.state, "").Task.Text(), c.text)
+			equal(t, "the result", w.sendPlain().Ends(t, c.state, "").Task.Text(), c.text)
 		})
 	}
 }
@@ -73,6 +73,6 @@ func TestProgressIsNeverHeld(t *testing.T) {
 	w := newWorld(t, setup{})
 	w.serve("back", func(_ context.Context, task *agent.Task) error { return task.Progress(a2a.Text("half way")) })
 	replies := w.replies(w.web.Component())
-	w.sendPlain("back", "hi").Ends(t, a2a.StateCompleted, "")
+	w.sendPlain().Ends(t, a2a.StateCompleted, "")
 	nextWhere(t, replies, inBody("half way"))
 }

@@ -62,7 +62,10 @@ func writePadded(stream network.Stream, text string, n int) {
 // writeAll also stops at an error, of which the reader has the news. A write to a
 // stream that the node has left can block, so none is made where the test reads.
 func writeAll(stream network.Stream, frames int, frame func(i int) string) {
-	for i := 0; i < frames && wire.WriteFrame(stream, []byte(frame(i))) == nil; i++ {
+	for i := range frames {
+		if wire.WriteFrame(stream, []byte(frame(i))) != nil {
+			return
+		}
 	}
 }
 

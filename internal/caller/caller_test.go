@@ -233,5 +233,7 @@ func TestACallersOwnStallIsNotTheAgentsSilence(t *testing.T) {
 		t.Errorf("after its stall the caller sent %s", method)
 	}
 	s.publish(s.final(s.back, path, "done"))
-	brokertest.Next(t, done)
+	if err := brokertest.Next(t, done); err != nil {
+		t.Errorf("the task ended with %v", err)
+	}
 }

@@ -31,7 +31,7 @@ func Check(t *testing.T, path string, have []string) {
 		return
 	}
 	all := slices.Compact(slices.Sorted(slices.Values(append(listed, added...))))
-	if err := os.WriteFile(path, []byte(strings.Join(all, "\n")+"\n"), 0o600); err != nil {
+	if err := os.WriteFile(path, []byte(strings.Join(all, "\n")+"\n"), 0o600); err != nil { //nolint:gosec // A test names its own file.
 		t.Fatal(err)
 	}
 }

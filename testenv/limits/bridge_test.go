@@ -51,7 +51,7 @@ func TestToolsOnNodes(t *testing.T) {
 	u := startUpstream(t, 0)
 	m := start(t, layout{files: bridgeFiles(backend), components: bridgeComponents + fmt.Sprintf("\n  - {type: agent, id: up, upstream: %q, calls: [hub]}", u.URL)})
 	m.awaitCard(t, "up", "from upstream")
-	delegate := u.delegationURL(t, m, "up")
+	delegate := u.delegationURL(t, m)
 	m.awaitService(t, delegate)
 	limittest.Run(t, m.allocated, limit{What: "A request's body to a service", Ran: calls, Uses: 200, Wastes: 8, Try: func(_ *testing.T, n int) error {
 		return holds(strconv.Itoa(n))(m.upload(delegate+countService, "…", n, true))

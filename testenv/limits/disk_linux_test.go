@@ -380,7 +380,7 @@ func TestAnAgentAndANodeServeFromAFullDiskAndThenCatchUp(t *testing.T) {
 	awaitAdvice(t, apart, "could not store the revocation list")
 	awaitAdvice(t, depot, "could not save bans and revocations")
 	check(t, holds("hello")(m.ask("apart", "hello")))
-	m.awaitService(t, u.delegationURL(t, m, "up"))
+	m.awaitService(t, u.delegationURL(t, m))
 
 	d.free()
 	brokertest.Until(t, "the rotation is done", func() bool { return ring.Reload() == nil && ring.Current().ID() == next })

@@ -54,11 +54,11 @@ func startUpstream(t *testing.T, cardBytes int) upstream {
 	return u
 }
 
-// delegationURL starts a task at the upstream, which runs until the test ends.
-func (u upstream) delegationURL(t *testing.T, m *mesh, agentID string) string {
+// delegationURL starts a task at the agent up, which runs until the test ends.
+func (u upstream) delegationURL(t *testing.T, m *mesh) string {
 	request := a2ahttp.NewSend(a2a.SendMessage, "hold")
 	request.ReturnImmediately = true
-	must(m.send(agentID, request))
+	must(m.send("up", request))
 	return brokertest.Next(t, u.delegate)
 }
 
@@ -81,7 +81,7 @@ func TestExistingAgents(t *testing.T) {
   - {type: agent, id: holder, external: true}`, u.URL)})
 	m.hold("holder", 1000)
 	m.awaitCard(t, "up", "from upstream")
-	delegate := u.delegationURL(t, m, "up")
+	delegate := u.delegationURL(t, m)
 	limittest.Run(t, m.allocated,
 		limit{What: "A command's output", Refusal: "max_output_bytes", Uses: 1000, Try: func(_ *testing.T, n int) error { return m.produces("printer", n) }},
 		limit{What: "A failed command's standard error", Refusal: errCut.Error(), Try: func(_ *testing.T, n int) error {
@@ -96,7 +96,7 @@ func TestExistingAgents(t *testing.T) {
 			return completed(m.upload(delegate+"/a2a/echo", ignored(`"…"`), n, true))
 		}},
 		limit{What: "Open sub-tasks of one task", Uses: 100, Wastes: 200, Try: func(t *testing.T, n int) (refusal error) {
-			endpoint := u.delegationURL(t, m, "up") + "/a2a/holder"
+			endpoint := u.delegationURL(t, m) + "/a2a/holder"
 			body := strings.Replace(sending(hello), `"params":{`, `"params":{"configuration":{"returnImmediately":true},`, 1)
 			for range n {
 				refusal = holds(`"task"`)(fetch(m.request(http.MethodPost, endpoint, "", strings.NewReader(body))))

@@ -87,7 +87,7 @@ func TestAFloodFromOneLoginLeavesOthersServed(t *testing.T) {
   - {type: agent, id: front, builtin: relay, calls: [echo]}
   - {type: agent, id: rogue, external: true, calls: [echo, hub]}`, u.URL)})
 	m.awaitCard(t, "up", "from upstream")
-	m.awaitService(t, u.delegationURL(t, m, "up"))
+	m.awaitService(t, u.delegationURL(t, m))
 	served := func(t *testing.T) {
 		check(t, holds("first")(m.ask("echo", "first")))
 		check(t, holds("second")(m.ask("front", "second")))
@@ -122,7 +122,7 @@ func TestAFloodFromOneLoginLeavesOthersServed(t *testing.T) {
 				resident, goroutines = max(resident, int(m.metric("process_resident_memory_bytes"))>>20), max(goroutines, int(m.metric("go_goroutines")))
 			}
 			check(t, <-flooding)
-			check(t, holds("1")(m.upload(u.delegationURL(t, m, "up")+countService, "…", 1, true)))
+			check(t, holds("1")(m.upload(u.delegationURL(t, m)+countService, "…", 1, true)))
 			m.AwaitLog(f.logged)
 			// A slow machine only raises these bounds.
 			lines, seconds := mostAlike(m.Stderr()[logged:]), int(time.Since(began).Seconds())+1

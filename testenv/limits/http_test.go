@@ -50,7 +50,8 @@ func (m *mesh) upload(url, text string, n int, declared bool) (string, error) {
 func (m *mesh) echoWhole(n int, declared bool) error {
 	const question = `{"question":"…"}`
 	answer, err := m.upload(m.url+"/api/v1/flow/echo/service/agent", question, n, declared)
-	if want := n - len(`{"question":""}`); err == nil && strings.Count(answer[:strings.Index(answer, `"task_id"`)], "x") != want {
+	text, _, _ := strings.Cut(answer, `"task_id"`)
+	if want := n - len(`{"question":""}`); err == nil && strings.Count(text, "x") != want {
 		return fmt.Errorf("the answer has %d bytes, and the question had %d", len(answer), want)
 	}
 	return err

@@ -135,9 +135,11 @@ func TestWhatEachBrokerCarries(t *testing.T) {
 						return err
 					}
 					check(t, p.relay.Conn().Publish(t.Context(), broker.Message{Topic: topic}))
-					for brokertest.Next(t, p.replies).Topic != topic {
+					for {
+						if brokertest.Next(t, p.replies).Topic == topic {
+							return nil
+						}
 					}
-					return nil
 				}},
 				{What: "A user token", Slack: base64Slack, Ran: p.echoes, Try: func(t *testing.T, n int) error {
 					return overMQTT(exchange(t, p.gateway, p.request(p.gateway.Keys().Current(), unique(), sending(hello), n)))
