@@ -12,7 +12,7 @@ import (
 type hold struct {
 	to    *stream // nil when nothing is held
 	timer *time.Timer
-	bytes int
+	bytes int // of the artifacts, those of earlier turns included
 }
 
 // acknowledge has the request that began a turn follow it.
@@ -22,7 +22,7 @@ func (r *record) acknowledge(req request) {
 		return
 	}
 	to := r.join(req)
-	r.hold = hold{to: to, timer: time.AfterFunc(holdTime, func() {
+	r.hold = hold{to: to, bytes: r.resultBytes, timer: time.AfterFunc(holdTime, func() {
 		r.mu.Lock()
 		defer r.mu.Unlock()
 		if r.hold.to == to {

@@ -76,3 +76,28 @@ func TestProgressIsNeverHeld(t *testing.T) {
 	w.sendPlain().Ends(t, a2a.StateCompleted, "")
 	nextWhere(t, replies, inBody("half way"))
 }
+
+func TestALaterTurnsAnswerIsNotHeldBehindALargeResult(t *testing.T) {
+	w := newWorld(t, setup{maxMessageBytes: smallMessage})
+	piece := strings.Repeat("x", smallMessage/8)
+	w.serve("back", func(_ context.Context, task *agent.Task) error {
+		if len(task.History()) > 0 {
+			return task.Reply("done")
+		}
+		for range 10 {
+			if err := task.Stream(piece); err != nil {
+				return err
+			}
+		}
+		return task.AskForInput("go on?")
+	})
+	for range 5 { // A turn that outlasts the hold shows nothing.
+		first := w.web.Call(alice, "back", "hi")
+		asked := w.start(first).Ends(t, a2a.StateInputRequired, "go on?")
+		next := w.web.Call(alice, "back", "yes")
+		next.Task, next.Instance, next.Known = first.Task, asked.Instance, asked.Task.Clone()
+		next.Known.Status = a2a.Status{State: a2a.StateSubmitted}
+		next.Request.Method, next.Request.Message.TaskID = a2a.SendMessage, first.Task.String()
+		w.start(next).Ends(t, a2a.StateCompleted, "done")
+	}
+}

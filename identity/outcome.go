@@ -30,7 +30,7 @@ func (c *linkClaims) user() Claims {
 	user := Claims{
 		Subject: c.Subject, IdP: c.IdP, Name: c.Name, Roles: c.Roles, Groups: c.Groups, Scopes: c.Scopes, Workspace: c.Workspace,
 	}
-	if verified := c.EmailVerified; verified == nil || verified == true || verified == "true" {
+	if !c.EmailDoubted {
 		user.Email = c.Email
 	}
 	if c.AuthTime != nil {

@@ -39,7 +39,7 @@ func TestTheVerifiedUser(t *testing.T) {
 func TestAnUnverifiedEmailIsLeftOut(t *testing.T) {
 	t.Parallel()
 	w := newWorld()
-	for mark, want := range map[any]string{absent: "a@b.test", true: "a@b.test", "true": "a@b.test", false: "", "false": "", 0: ""} {
+	for mark, want := range map[any]string{absent: "a@b.test", nil: "a@b.test", true: "a@b.test", "true": "a@b.test", false: "", "false": "", 0: ""} {
 		user := verify(t, w.verifier(planner), w.base(fields{"email": "a@b.test", "email_verified": mark}), accepted).User()
 		wantEqual(t, user.Email(), want)
 		wantEqual(t, user.Name(), "ada")

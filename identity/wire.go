@@ -4,6 +4,7 @@ import (
 	"crypto/sha256"
 	"errors"
 	"math"
+	"slices"
 	"time"
 
 	"github.com/trustmesh/trustmesh/broker"
@@ -57,9 +58,16 @@ type linkClaims struct {
 	IdP       string   `json:"idp,omitzero"` //nolint:revive // Identity provider is spelled IdP.
 	AuthTime  *date    `json:"auth_time,omitzero"`
 
-	// EmailVerified is never written. Another gateway may pass it along, as a
-	// boolean or as a string.
-	EmailVerified any `json:"email_verified,omitzero"`
+	// EmailDoubted is never written, but another gateway may pass the claim along.
+	EmailDoubted notTrue `json:"email_verified,omitzero"`
+}
+
+// notTrue is set by any JSON value but null, true and "true".
+type notTrue bool
+
+func (n *notTrue) UnmarshalJSON(value []byte) error {
+	*n = notTrue(!slices.Contains([]string{`null`, `true`, `"true"`}, string(value)))
+	return nil
 }
 
 type binding struct {

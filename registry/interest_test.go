@@ -11,6 +11,7 @@ import (
 
 	"github.com/trustmesh/trustmesh/broker"
 	"github.com/trustmesh/trustmesh/internal/brokertest"
+	"github.com/trustmesh/trustmesh/internal/limittest"
 	"github.com/trustmesh/trustmesh/internal/revwire"
 	"github.com/trustmesh/trustmesh/registry"
 	"github.com/trustmesh/trustmesh/trustcard"
@@ -194,6 +195,24 @@ func TestMadeUpNamesCannotGrowTheSubscriptions(t *testing.T) {
 	}
 	c.untilListening("trust/agent/", 1024)
 	check(t, agent.verify(c.Registry))
+}
+
+func TestTheCardsFollowedOnDemand(t *testing.T) {
+	c := newChoosy(t, large)
+	limittest.Run(t, nil, limittest.Limit{
+		What: "Cards followed on demand in a large mesh", Refusal: "no longer", Heavy: true, Default: "registry/limits.go maxWatches",
+		Try: func(t *testing.T, n int) error {
+			kind := fmt.Sprint("of-", n, "-")
+			for i := range n {
+				c.advance(time.Millisecond)
+				brokertest.Until(t, "it is followed", func() bool { c.Sync(t.Context(), agentNamed(kind, i)); return c.Watches(agentNamed(kind, i)) })
+			}
+			if !c.Watches(agentNamed(kind, 0)) {
+				return errors.New("the first is no longer followed")
+			}
+			return nil
+		},
+	})
 }
 
 func TestACallerLearnsThatItsCalleesKeyIsRevoked(t *testing.T) {

@@ -137,6 +137,7 @@ func (p *Publisher) listen(ctx context.Context) error {
 // readBack counts only time during which the broker is there, and both it and we keep up.
 func (p *Publisher) readBack(ctx context.Context) error {
 	own := p.cfg.Namespace.Card(p.cfg.Component)
+	fix, warned := fmt.Sprint("let its login publish and subscribe to ", own), time.Now()
 	for silence := time.Duration(0); silence < readBackTimeout; silence += syncCooldown {
 		began := time.Now()
 		if err := p.publish(ctx); errors.Is(err, broker.ErrDisconnected) {
@@ -150,7 +151,7 @@ func (p *Publisher) readBack(ctx context.Context) error {
 		case <-p.denied:
 			return &broker.DeniedError{Action: "publish", Filter: own.Filter()}
 		case <-ctx.Done():
-			return fmt.Errorf("waiting for its card to come back on %s: %w", own, ctx.Err())
+			return fmt.Errorf("waiting for its card to come back: if the broker is up, %s: %w", fix, ctx.Err())
 		case <-time.After(syncCooldown):
 		}
 		// A subscription is confirmed only after all that went before it, so a
@@ -162,10 +163,13 @@ func (p *Publisher) readBack(ctx context.Context) error {
 			return nil
 		}
 		if time.Since(began) > syncCooldown+syncCooldown/4 { // The card may be waiting its turn in this process.
-			silence = 0
+			if silence = 0; time.Since(warned) > readBackTimeout {
+				warned = time.Now()
+				p.cfg.Logger.Error("not ready: its card has not come back from a slow broker; if this goes on, " + fix)
+			}
 		}
 	}
-	return fmt.Errorf("its card did not come back from the broker: let its login publish and subscribe to %s", own)
+	return errors.New("its card did not come back from the broker: " + fix)
 }
 
 func (p *Publisher) run(ctx context.Context) {

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"slices"
+	"strings"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -212,4 +213,31 @@ func TestASwampedBrokerIsNotTakenForAMissingGrant(t *testing.T) {
 	s.conn = &swamped{Conn: s.conn, caughtUp: caughtUp}
 	s.start()
 	s.card(anyCard)
+}
+
+// distant is a slow way to a broker that drops every card without a word.
+type distant struct{ broker.Conn }
+
+func (distant) Publish(context.Context, broker.Message) error { return nil }
+
+func (d distant) Subscribe(ctx context.Context, want broker.Subscription) (func(), error) {
+	time.Sleep(400 * time.Millisecond)
+	return d.Conn.Subscribe(ctx, want)
+}
+
+func TestTheMissingGrantIsNamedOnASlowLinkToo(t *testing.T) {
+	s := newStage(t, nil)
+	ctx, cancel := context.WithCancel(t.Context())
+	defer cancel()
+	failed := make(chan error, 1)
+	go func() {
+		_, err := trustcard.Publish(ctx, distant{s.conn}, s.cfg)
+		failed <- err
+	}()
+	fix := "publish and subscribe to " + ns.Card(web).String()
+	brokertest.Until(t, "the log names the grant", func() bool { return s.logs.FilterMessageSnippet(fix).Len() > 0 })
+	cancel()
+	if err := brokertest.Next(t, failed); err == nil || !strings.Contains(err.Error(), fix) {
+		t.Errorf("the error is %v", err)
+	}
 }

@@ -2,6 +2,7 @@
 package logcap
 
 import (
+	"regexp"
 	"slices"
 	"strings"
 	"sync"
@@ -36,10 +37,13 @@ func Wrap(log *zap.Logger) *zap.Logger {
 
 type kind struct{ message, reason string }
 
-// kindOf leaves out what a sender could vary: a message from its first digit or
-// quote on, as in the NATS server's lines, and a reason that is free text.
+// natsClient is how the NATS server begins a line about a connection.
+var natsClient = regexp.MustCompile(`^\S+ - cid:\d+ - (?:"(?:[^"\\]|\\.)*" - )*`)
+
+// kindOf leaves out what a sender could vary: its connection, the rest of a
+// message from the first digit or quote on, and a reason that is free text.
 func kindOf(entry zapcore.Entry, fields []zap.Field) kind {
-	k := kind{message: entry.Message}
+	k := kind{message: entry.Message[len(natsClient.FindString(entry.Message)):]}
 	if i := strings.IndexAny(k.message, `0123456789"`); i >= 0 {
 		k.message = k.message[:i]
 	}

@@ -2,6 +2,7 @@ package logcap_test
 
 import (
 	"fmt"
+	"strings"
 	"testing"
 	"time"
 
@@ -54,6 +55,18 @@ func TestLinesThatDifferInWhatASenderChoosesAreAlike(t *testing.T) {
 	}
 	if lines.Len() != 1000 {
 		t.Errorf("%d lines were written", lines.Len())
+	}
+}
+
+func TestOneLoginsViolationsHideNoOtherLineOfTheBroker(t *testing.T) {
+	log, lines, _ := newLog()
+	for i := range 2000 {
+		name := `" - ` + strings.Repeat("x", i%100)
+		log.Error(fmt.Sprintf(`127.0.0.1:%d - cid:%d - %q - "$G/user:rogue" - Publish Violation - Subject %q`, i, i, name, name))
+	}
+	log.Error(`127.0.0.1:5001 - cid:8 - authentication error - User "web"`)
+	if lines.Len() != 1001 || lines.FilterMessageSnippet("authentication").Len() != 1 {
+		t.Errorf("%d lines were written, the last of them %q", lines.Len(), lines.All()[lines.Len()-1].Message)
 	}
 }
 

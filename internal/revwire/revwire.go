@@ -16,7 +16,7 @@ const (
 	// PropAside is [Yes] on the sync request of one who hears a list on the topic aside.
 	PropAside = "listAside"
 	// Yes is that value.
-	Yes = "1"
+	Yes = "true"
 	// PropHeld is on the sync request of one who has a list, and is its [Name].
 	PropHeld = "listHeld"
 
