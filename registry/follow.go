@@ -24,6 +24,7 @@ type feed struct {
 	unwatch   func()
 	strangers *rate.Limiter
 	peers     *rate.Limiter
+	dropLines *rate.Limiter
 	lists     listFeed
 	shares    cardShares
 	selection
@@ -47,6 +48,7 @@ func Follow(ctx context.Context, conn broker.Conn, cfg Config) (*Registry, error
 		conn: conn, group: routines.NewGroup(ctx),
 		strangers: rate.NewLimiter(strangerAsksPerSecond, strangerAskBurst), asked: map[broker.Topic]time.Time{},
 		peers:     rate.NewLimiter(peerAsksPerSecond, peerAskBurst),
+		dropLines: rate.NewLimiter(1, 1),
 		selection: selection{crowded: routines.NewSignal(), watches: map[trustcard.Component]*watch{}},
 	}
 	starting := new(time.Now().Add(holdTimeout))

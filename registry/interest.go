@@ -2,6 +2,7 @@ package registry
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 	"sync"
@@ -44,7 +45,9 @@ type selection struct {
 func (r *Registry) Crowded() bool { return r.crowded.Load() }
 
 func (r *Registry) hearCard(m broker.Message) {
-	if err := r.Accept(m); err != nil {
+	err := r.Accept(m)
+	// Even a line that is left out of the log costs more than the drop.
+	if err != nil && (!errors.Is(err, errPastShare) || r.feed.dropLines.Allow()) {
 		r.cfg.Logger.Warn("refused a card", zap.Stringer("topic", m.Topic), zap.Error(err))
 	}
 }
