@@ -42,13 +42,22 @@ func ReadBody(w http.ResponseWriter, r *http.Request, limit int) ([]byte, error)
 	// Deadlines are best effort: not every ResponseWriter has them.
 	control := http.NewResponseController(w)
 	_ = control.SetReadDeadline(time.Now().Add(readTimeout))
-	body, err := io.ReadAll(http.MaxBytesReader(w, r.Body, int64(limit)))
+	body, err := io.ReadAll(http.MaxBytesReader(innermost(w), r.Body, int64(limit)))
 	if _, tooLarge := errors.AsType[*http.MaxBytesError](err); tooLarge {
 		return nil, &BodyTooLargeError{limit}
 	} else if err == nil {
 		_ = control.SetReadDeadline(time.Time{})
 	}
 	return body, err
+}
+
+// innermost is the server's own writer. Only that one hears of a body past the
+// limit, and then lingers, so that a client who is still sending gets the answer.
+func innermost(w http.ResponseWriter) http.ResponseWriter {
+	if wrapper, ok := w.(interface{ Unwrap() http.ResponseWriter }); ok {
+		return innermost(wrapper.Unwrap())
+	}
+	return w
 }
 
 // ParseRequest reads a JSON-RPC request in the version that r selects.
