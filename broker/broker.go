@@ -59,6 +59,9 @@ const (
 type Event struct {
 	Kind  EventKind
 	Topic Topic
+	// Filter is that of the subscription whose messages were [Dropped]. If it is
+	// zero, any may have lost some.
+	Filter Filter
 }
 
 // DeniedError reports that the broker's ACL refused something.

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"maps"
 	"path"
+	"strings"
 	"sync"
 	"time"
 
@@ -63,7 +64,7 @@ func Follow(ctx context.Context, conn broker.Conn, cfg Config) (*Registry, error
 	}
 	missed := routines.NewSignal()
 	r.feed.unwatch = conn.Watch(func(e broker.Event) {
-		if e.Kind == broker.Reconnected || e.Kind == broker.Dropped {
+		if e.Kind == broker.Reconnected || e.Kind == broker.Dropped && r.mayFeed(e.Filter) {
 			r.doubt()
 			missed.Raise()
 		}
@@ -96,6 +97,15 @@ func Follow(ctx context.Context, conn broker.Conn, cfg Config) (*Registry, error
 		}
 	})
 	return r, nil
+}
+
+// mayFeed is false for the connection's other subscriptions. A flood of requests
+// loses no card and no revocation, so it must not have requests held.
+func (r *Registry) mayFeed(filter broker.Filter) bool {
+	within := func(all broker.Filter) bool {
+		return strings.HasPrefix(filter.String(), strings.TrimRight(all.String(), "*/")+"/")
+	}
+	return filter == broker.Filter{} || within(r.cfg.Namespace.Cards()) || within(r.cfg.Namespace.AllRevocations())
 }
 
 // Close stops following the broker, and settles the messages that are held.

@@ -319,10 +319,26 @@ func (w *watched) Connected() bool { return w.away.Add(-1) < 0 }
 
 func (w *watched) Watch(f func(broker.Event)) func() { w.raise.Store(&f); return func() {} }
 
+func TestDroppedRequestsHoldNoOthers(t *testing.T) {
+	f := newFollowed(t)
+	conn := &watched{Conn: f.Dial(t, "billing")}
+	r := f.follow(conn, registry.Config{})
+	f.answer(r, whole(1, nil))
+	check(t, r.RevocationsCurrent())
+	(*conn.raise.Load())(broker.Event{Kind: broker.Dropped, Filter: ns.Requests(billing)[0]})
+	check(t, r.RevocationsCurrentNow())
+}
+
 func TestAPossibleLossHoldsRequestsAndFetchesTheList(t *testing.T) {
 	for name, lose := range map[string]func(*followed, *watched, *registry.Registry){
 		"dropped": func(_ *followed, w *watched, _ *registry.Registry) {
 			(*w.raise.Load())(broker.Event{Kind: broker.Dropped})
+		},
+		"a list dropped": func(_ *followed, w *watched, _ *registry.Registry) {
+			(*w.raise.Load())(broker.Event{Kind: broker.Dropped, Filter: ns.AllRevocations()})
+		},
+		"a card dropped": func(_ *followed, w *watched, _ *registry.Registry) {
+			(*w.raise.Load())(broker.Event{Kind: broker.Dropped, Filter: ns.Card(web).Filter()})
 		},
 		"reconnected": func(_ *followed, w *watched, _ *registry.Registry) {
 			(*w.raise.Load())(broker.Event{Kind: broker.Reconnected})

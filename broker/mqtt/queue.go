@@ -10,6 +10,7 @@ import (
 // goroutine only while it has messages. Nothing waits for that goroutine, so a
 // handler may unsubscribe or close the connection.
 type queue struct {
+	filter  broker.Filter
 	handler func(broker.Message)
 
 	mu                         sync.Mutex

@@ -44,7 +44,7 @@ func (c *conn) Subscribe(ctx context.Context, want broker.Subscription) (func(),
 		}
 		name = "$share/" + want.Group + "/" + name
 	}
-	q := &queue{handler: want.Handler}
+	q := &queue{filter: want.Filter, handler: want.Handler}
 	r := c.join(name, want, q)
 	unsubscribe := sync.OnceFunc(func() { c.leave(r, q) })
 	for {
@@ -209,7 +209,7 @@ func (c *conn) dispatch(p *packets.Publish, ids []int) {
 		}
 		if overflowed := q.put(own); overflowed {
 			c.log.Warn("a handler has fallen behind, and its messages are being dropped", zap.Stringer("topic", topic))
-			c.watchers.Call(broker.Event{Kind: broker.Dropped})
+			c.watchers.Call(broker.Event{Kind: broker.Dropped, Filter: q.filter})
 		}
 	}
 }

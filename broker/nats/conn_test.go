@@ -233,7 +233,7 @@ func TestSlowHandlerIsReported(t *testing.T) {
 	for range 1<<17 + 10 {
 		publish(t, conn, "t")
 	}
-	expect(t, events, broker.Event{Kind: broker.Dropped})
+	expect(t, events, broker.Event{Kind: broker.Dropped, Filter: topic("t").Filter()})
 }
 
 func TestCloseSendsWhatIsPending(t *testing.T) {

@@ -157,11 +157,15 @@ func (c *conn) supervise(ctx context.Context) {
 
 var deniedPublish = regexp.MustCompile(`Violation for Publish to "([^"]+)"`)
 
-func (c *conn) asyncError(_ *natsio.Conn, _ *natsio.Subscription, err error) {
+func (c *conn) asyncError(_ *natsio.Conn, sub *natsio.Subscription, err error) {
 	c.log.Warn("the broker reported an error", zap.Error(err))
 	c.faults.Call(err)
 	if errors.Is(err, natsio.ErrSlowConsumer) {
-		c.watchers.Call(broker.Event{Kind: broker.Dropped})
+		dropped := broker.Event{Kind: broker.Dropped}
+		if sub != nil {
+			dropped.Filter, _ = broker.ParseFilter(subject.Swap(sub.Subject)) // On an error it is zero, which means any.
+		}
+		c.watchers.Call(dropped)
 	}
 	if match := deniedPublish.FindStringSubmatch(err.Error()); match != nil {
 		if topic, err := broker.ParseTopic(subject.Swap(match[1])); err == nil {

@@ -246,7 +246,7 @@ func (s subject) outrunsASlowHandler(t *testing.T) {
 		publish(t, conn, quick, "next")
 		wantBodies(t, arrived, "next")
 	}
-	wantEvent(t, events, broker.Event{Kind: broker.Dropped})
+	wantEvent(t, events, broker.Event{Kind: broker.Dropped, Filter: slow.Filter()})
 }
 
 func (s subject) closesCleanly(t *testing.T) {

@@ -77,8 +77,8 @@ func TestAFloodFromOneLoginLeavesOthersServed(t *testing.T) {
 	)
 	count, capMiB := *floodSize, 512
 	if count > shortFlood {
-		// The lanes and the subscription each fill their 128 MiB, and the collector doubles that.
-		capMiB = 1024
+		// The lanes and each component's subscription fill their 128 MiB, and the collector doubles that.
+		capMiB = 2048
 	}
 	backend, _ := startCounter(t)
 	u := startUpstream(t, 0)
