@@ -56,8 +56,7 @@ fuzz:
 # docs/limits.md with the tries that are too slow for `make test`, and then on a full tmpfs.
 limits: deps
 	LIMITS_HEAVY=1 go test -count=1 -p 1 -timeout 60m ./testenv/limits ./internal/fair ./internal/logcap
-	LIMITS_HEAVY=1 go test -count=1 -p 1 -run TestTheDocumentedLimit ./iam/local ./bridge/policy ./bridge/node
-	LIMITS_HEAVY=1 go test -count=1 -run TestTheCardsFollowedOnDemand ./registry
+	LIMITS_HEAVY=1 go test -count=1 -p 1 -run TestTheDocumentedLimit ./iam/local ./bridge/policy ./bridge/node ./registry
 	go test -count=1 -exec 'unshare --map-root-user --mount' -run FullDisk ./testenv/limits -tmpfs
 
 # Every fault once, and again until SOAK_TIME has passed. `make test` runs a short soak.

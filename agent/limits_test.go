@@ -3,7 +3,6 @@ package agent_test
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"strings"
 	"testing"
@@ -12,18 +11,8 @@ import (
 	"github.com/trustmesh/trustmesh/agent"
 	"github.com/trustmesh/trustmesh/identity"
 	"github.com/trustmesh/trustmesh/internal/brokertest"
-	"github.com/trustmesh/trustmesh/internal/caller"
 	"github.com/trustmesh/trustmesh/internal/limittest"
 )
-
-// outcome is nil, or begins with the reason for which the call failed.
-func (w *world) outcome(call caller.Call) error {
-	_, err := brokertest.Must(w.web.Client.Open(call)).Wait(w.t.Context(), nil)
-	if failure, failed := errors.AsType[*caller.Failure](err); failed {
-		return fmt.Errorf("%s: %w", failure.Reason, err)
-	}
-	return err
-}
 
 func TestWhatAReplicaKeeps(t *testing.T) {
 	const few, small, plenty, piece = 5, 256 << 10, 1 << 20, 32 << 10

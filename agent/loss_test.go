@@ -240,7 +240,7 @@ func TestRunningTasksBeatAndIdleOnesAreLetGo(t *testing.T) {
 	letGo := func(call caller.Call, after time.Duration) {
 		ahead.Store(int64(after))
 		brokertest.Until(t, "the task is let go", func() bool {
-			_, err := brokertest.Must(w.web.Client.Open(about(call, a2a.GetTask))).Wait(t.Context(), nil)
+			err := w.outcome(about(call, a2a.GetTask))
 			failure, failed := errors.AsType[*caller.Failure](err)
 			return failed && failure.Reason == "task_not_found"
 		})

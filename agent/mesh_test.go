@@ -81,6 +81,12 @@ func (w *world) send(agentID, text string) callertest.Turn {
 
 func (w *world) start(call caller.Call) callertest.Turn { return w.web.Start(w.t, call) }
 
+// outcome waits for a call, and returns only its error.
+func (w *world) outcome(call caller.Call) error {
+	_, err := brokertest.Must(w.web.Client.Open(call)).Wait(w.t.Context(), nil)
+	return err
+}
+
 // answer is the next turn of a task that waits for input.
 func answer(call caller.Call, last callertest.Outcome, text string) caller.Call {
 	call.Instance, call.Known, call.Request = last.Instance, last.Task.Clone(), callertest.Message(text)

@@ -240,7 +240,7 @@ func TestAStaleListRefusesNewTasksButNotCancels(t *testing.T) {
 	equal(t, "close", w.authority.Close(), nil)
 	brokertest.Until(t, "the last list has arrived and aged", func() bool {
 		ahead.Add(int64(61 * time.Second))
-		_, err := brokertest.Must(w.web.Client.Open(about(w.web.Call(alice, "back", ""), a2a.GetTask))).Wait(t.Context(), nil)
+		err := w.outcome(about(w.web.Call(alice, "back", ""), a2a.GetTask))
 		return strings.Contains(err.Error(), "revocations_stale")
 	})
 	w.send("back", "more").Fails(t, "revocations_stale")

@@ -178,7 +178,7 @@ func TestCloseDrains(t *testing.T) {
 	closed := make(chan struct{})
 	go func() { old.Close(); close(closed) }()
 	brokertest.Until(t, "the agent takes no new task", func() bool {
-		_, err := brokertest.Must(w.web.Client.Open(w.web.Call(alice, "back", "probe"))).Wait(t.Context(), nil)
+		err := w.outcome(w.web.Call(alice, "back", "probe"))
 		return err != nil
 	})
 	cancelled.Cancel()

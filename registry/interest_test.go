@@ -197,7 +197,7 @@ func TestMadeUpNamesCannotGrowTheSubscriptions(t *testing.T) {
 	check(t, agent.verify(c.Registry))
 }
 
-func TestTheCardsFollowedOnDemand(t *testing.T) {
+func TestTheDocumentedLimitOfFollowedCards(t *testing.T) {
 	c := newChoosy(t, large)
 	limittest.Run(t, nil, limittest.Limit{
 		What: "Cards followed on demand in a large mesh", Refusal: "no longer", Heavy: true, Default: "registry/limits.go maxWatches",

@@ -38,8 +38,8 @@ func TestTheNumberOfExternalPeers(t *testing.T) {
 		}
 		f.Components = append(f.Components, agentOf("callee", true))
 		peers := externalPeers(f, f.Components[0])
-		if peers[0] != "callee" {
-			t.Errorf("the nearest is not first: %v", peers)
+		if len(peers) != min(n, 64) || peers[0] != "callee" {
+			t.Errorf("got %v", peers)
 		}
 		if len(peers) < n {
 			return fmt.Errorf("only %d are peers", len(peers))
