@@ -14,6 +14,8 @@ import (
 	"github.com/trustmesh/trustmesh/identity"
 	"github.com/trustmesh/trustmesh/internal/caller"
 	"github.com/trustmesh/trustmesh/internal/observe"
+	"github.com/trustmesh/trustmesh/internal/task/lifecycle"
+	"github.com/trustmesh/trustmesh/internal/task/notice"
 	"github.com/trustmesh/trustmesh/internal/taskwire"
 	"github.com/trustmesh/trustmesh/trustcard"
 )
@@ -85,27 +87,24 @@ func (t *Task) Call(ctx context.Context, call Call) (*Result, error) {
 	}
 	over := false
 	defer func() { // Deferred, so that it also covers a panic in OnEvent.
+		t.note(func() { delete(t.calls, exchange) })
 		if !over {
 			exchange.Abandon()
 			t.note(sub.entry.cancel)
 		}
 	}()
-	turn, err := exchange.Wait(ctx, call.OnEvent)
+	turn, err := exchange.Wait(ctx, t.from(sub.entry, call.OnEvent))
 	failure, failed := errors.AsType[*caller.Failure](err)
 	if over = failed || err == nil; failed {
-		state := a2a.StateFailed
-		if failure.Reason == string(identity.Revoked) {
-			state = a2a.StateCanceled
-		}
-		t.note(func() { sub.entry.mark(state, failure.Reason) })
-		if answered != nil && failure.Refusal != nil && failure.Refusal.Code != a2a.CodeTaskNotFound {
-			_, _ = t.conclude(answered) // It did not take the answer, so it waits still.
+		t.note(func() { sub.entry.mark(failure.State.A2A(), failure.Reason) })
+		if failure.State == lifecycle.Waiting {
+			_, _ = t.conclude(answered) // It did not take the answer.
 		}
 		return nil, &DelegationError{Agent: call.Agent, Reason: failure.Reason, text: failure.Error()}
 	} else if err != nil {
 		return nil, err
 	}
-	sub.call.Instance, sub.call.Known = turn.Instance, turn.Task.Clone()
+	sub.call.Instance, sub.call.Known, sub.from = turn.Instance, turn.Task.Clone(), t.chain()
 	sub.call.Request = a2a.Request{Metadata: taskwire.With(nil, taskwire.KeyFollows, sub.call.Request.Message.ID)}
 	return t.conclude(&Result{Task: turn.Task, Agent: call.Agent, Receipt: turn.Receipt, sub: sub})
 }
@@ -121,15 +120,26 @@ type subTask struct {
 	call   caller.Call
 	scopes []string
 	entry  *entry
-	from   *identity.Request // what its latest turn was delegated under
+	from   *identity.Request // the chain under which its latest turn ended
 }
 
-// open signs the call under the token of a request.
-func (s subTask) open(from *identity.Request) (*caller.Exchange, error) {
-	s.call.Sign = func(out identity.Outgoing) (identity.Signed, error) {
-		return s.mesh.member.SignHop(from, s.scopes, out)
+// openTurn signs a turn of a sub-task, each time under this turn's newest chain.
+func (t *Task) openTurn(sub subTask) (*caller.Exchange, error) {
+	call := sub.call
+	call.Sign = func(out identity.Outgoing) (identity.Signed, error) { return t.signHop(t.chain(), sub.scopes, out) }
+	if t.request.Bound() {
+		call.TurnEnded = func() { t.announceEnd(call.Agent, call.Turn) }
 	}
-	return s.mesh.calls.Open(s.call)
+	return sub.mesh.calls.Open(call)
+}
+
+// announceEnd has the hops of a sub-task's turn refused from now on. If this turn
+// ends before the notice is out, its own caller's notice covers them.
+func (t *Task) announceEnd(agent trustcard.Component, turn string) {
+	chain := t.chain()
+	ended := notice.Ended{Turn: turn, Expires: chain.Terms().Expires.Unix(), Agent: agent.ID()}
+	covered := func() bool { return t.request.terms.Turn != "" && t.ctx.Err() != nil }
+	t.record.server.mesh.notices.Send(chain.User().Issuer(), ended, covered)
 }
 
 // open also returns the waiting sub-task that the call answers, if any.
@@ -143,7 +153,7 @@ func (t *Task) open(parent trace.SpanContext, call Call) (sub subTask, answered 
 		return sub, nil, nil, errors.New("the message has no parts")
 	}
 	err = t.locked(func() error {
-		out.Task, sub.from = t.request.NewSubTask(), t.request.Request
+		out.Task = t.request.NewSubTask()
 		waiting := slices.IndexFunc(t.record.waitingSubs, func(r *Result) bool { return r.Agent == call.Agent && r.sub.call.Task.String() == message.TaskID })
 		if waiting >= 0 {
 			answered = t.record.waitingSubs[waiting]
@@ -162,8 +172,8 @@ func (t *Task) open(parent trace.SpanContext, call Call) (sub subTask, answered 
 		if call.OnEvent != nil {
 			out.Request.Method = a2a.SendStreamingMessage
 		}
-		out.Parent = parent
-		exchange, err = sub.open(t.request.Request)
+		out.Parent, out.Turn, out.BaseForm = parent, taskwire.NewTurn(), t.request.baseForm()
+		exchange, err = t.openTurn(sub)
 		switch refusal, refused := errors.AsType[*identity.Refusal](err); {
 		case refused && waiting < 0:
 			t.record.ledger.add(call.Agent, out.Task.String()).mark(a2a.StateFailed, string(refusal.Reason))
@@ -175,6 +185,10 @@ func (t *Task) open(parent trace.SpanContext, call Call) (sub subTask, answered 
 		default:
 			t.record.waitingSubs = slices.Delete(t.record.waitingSubs, waiting, waiting+1)
 		}
+		if t.calls == nil {
+			t.calls = map[*caller.Exchange]struct{}{}
+		}
+		t.calls[exchange] = struct{}{}
 		sub.entry.mark(a2a.StateWorking, "")
 		sub.entry.Key, sub.entry.Scopes = t.hopKey(), sub.scopes
 		return nil
@@ -203,7 +217,7 @@ func (t *Task) conclude(result *Result) (*Result, error) {
 		return nil
 	})
 	if err != nil {
-		result.abandon(t.request.Request)
+		result.abandon(t.chain())
 		t.note(result.sub.entry.cancel)
 		return nil, err
 	}
@@ -232,13 +246,18 @@ func (t *Task) CancelSubTask(sub *Result) {
 }
 
 // abandon cancels a waiting sub-task. If that fails, it lapses where it is.
-func (r *Result) abandon(from *identity.Request) {
-	sub := r.sub
-	sub.call.Request.Method = a2a.CancelTask
-	if sub.mesh.member.CheckRevoked(from) != nil { // A later turn may be revoked, and the sub-task's own not.
-		from = sub.from
+//
+// The task's latest chain is the likeliest to have its keys listed still. But that
+// may be a cancel's, with no scope to show to an agent that knows no control tokens.
+func (r *Result) abandon(latest *identity.Request) {
+	sub, member := r.sub, r.sub.mesh.member
+	knowsControl := slices.ContainsFunc(member.Registry().CardsOf(sub.call.Agent), func(card trustcard.Card) bool {
+		return card.Instance == sub.call.Instance && card.Has(trustcard.FeatureControl)
+	})
+	useless := latest.Terms().Control && !knowsControl && member.Now().Before(sub.from.Expires())
+	if useless || member.CheckRevoked(latest) != nil { // A later turn may be revoked, and the sub-task's own not.
+		latest = sub.from
 	}
-	if exchange, err := sub.open(from); err == nil {
-		exchange.Abandon()
-	}
+	sub.call.Sign = func(out identity.Outgoing) (identity.Signed, error) { return member.SignHop(latest, sub.scopes, out) }
+	sub.mesh.calls.Stop(sub.call)
 }

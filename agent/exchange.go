@@ -58,7 +58,7 @@ func (t *Task) exchange(ctx context.Context, hubID, peerID string) (grant hubwir
 		return grant, fmt.Errorf("%w: check that %s lists %s in its calls", err, mesh.cfg.ID, hubID)
 	}
 	result, err := client.CallAfresh(ctx, hubwire.Exchange, func() (json.RawMessage, error) {
-		signed, err := mesh.member.SignHop(t.request.Request, nil, identity.Outgoing{To: hub, Task: t.request.Task(), Body: body})
+		signed, err := t.signHop(t.chain(), nil, identity.Outgoing{To: hub, Task: t.request.Task(), Body: body})
 		if err != nil {
 			return nil, err
 		}

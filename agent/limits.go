@@ -10,6 +10,9 @@ const (
 	// How long Close waits for handlers once their contexts have ended.
 	handlerGrace = 2 * time.Second
 
+	// A hop outlasts its turn's deadline by this, so that the turn ends first.
+	hopMargin = 2 * time.Second
+
 	// An ended task stays, to answer repeats and a caller that has restarted.
 	endedRetention = 10 * time.Minute
 	maxEnded       = 10_000

@@ -23,6 +23,7 @@ import (
 	"github.com/trustmesh/trustmesh/internal/caller"
 	"github.com/trustmesh/trustmesh/internal/discovery"
 	"github.com/trustmesh/trustmesh/internal/observe"
+	"github.com/trustmesh/trustmesh/internal/task/notice"
 	"github.com/trustmesh/trustmesh/registry"
 	"github.com/trustmesh/trustmesh/trustcard"
 )
@@ -30,8 +31,9 @@ import (
 // Handler works on one turn of a task. Returning nil completes the task, and an
 // error fails it; the caller sees the error's text. A panic fails only its task.
 //
-// ctx ends when the task is cancelled or revoked, when the user's token expires,
-// and when the agent stops and its time to drain is up.
+// ctx ends when the task is cancelled or revoked, when the task that it works for
+// ends, when the user's token is not renewed or Trust.MaxTurn is up, and when the
+// agent stops and its time to drain is up.
 type Handler func(ctx context.Context, task *Task) error
 
 // Config says who an agent is. Namespace and ID are required.
@@ -67,6 +69,9 @@ type Config struct {
 	// MaxConcurrent caps running handlers; past it callers are told that the
 	// agent is full. The default is 256.
 	MaxConcurrent int
+	// AtMostOnce has a request reach only one replica, both those to this agent and
+	// those that it sends. A task whose fate is then unknown fails with delivery_unknown.
+	AtMostOnce bool
 	// DrainTimeout is how long running tasks get when the agent stops. The
 	// default is 10 s.
 	DrainTimeout time.Duration
@@ -86,6 +91,7 @@ type Mesh struct {
 	member    *identity.Member
 	observer  observe.Observer
 	calls     *caller.Client
+	notices   *notice.Sender
 	directory *discovery.Directory
 	hubs      hubClients
 
@@ -123,19 +129,33 @@ func Connect(ctx context.Context, conn broker.Conn, cfg Config) (*Mesh, error) {
 	member, err := identity.Join(ctx, conn, identity.Config{
 		Namespace: ns, Component: self, Interest: interest, Keys: cfg.Keys, Settings: cfg.Trust, RevocationsFile: cfg.RevocationsFile,
 		RequireScopes: cfg.RequireScopes, RequireBinding: cfg.RequireBinding, Now: cfg.Now, Logger: cfg.Logger,
+		Features: []trustcard.Feature{trustcard.FeatureRenewal, trustcard.FeatureReplica},
 	})
 	if err != nil {
 		return nil, err
 	}
 	unsigned := func(id string) bool { return slices.Contains(cfg.UnsignedAgents, id) }
-	calls, err := caller.New(ctx, member, caller.Config{AckTimeout: cfg.AckTimeout, SilenceTimeout: cfg.SilenceTimeout, Unsigned: unsigned})
+	calls, err := caller.New(ctx, member, caller.Config{
+		AckTimeout: cfg.AckTimeout, SilenceTimeout: cfg.SilenceTimeout, Unsigned: unsigned,
+		AtMostOnce: func(string) bool { return cfg.AtMostOnce },
+	})
 	if err != nil {
 		member.Close()
 		return nil, err
 	}
 	return &Mesh{
 		cfg: cfg, card: cfg.Card, member: member, observer: observe.From(ctx), calls: calls, directory: discovery.NewDirectory(member, unsigned),
+		notices: notice.NewSender(ctx, member, gatewayNamed),
 	}, nil
+}
+
+// gatewayNamed is who hears of a sub-task's end: the gateway that signed its user.
+func gatewayNamed(id string) []trustcard.Component {
+	gateway, err := trustcard.NewComponent(trustcard.Gateway, id)
+	if err != nil {
+		return nil
+	}
+	return []trustcard.Component{gateway}
 }
 
 // Serve is [Mesh.Start], then [Mesh.Close] when ctx ends. It returns nil after
@@ -211,6 +231,7 @@ func (m *Mesh) Close() {
 		m.server.stop()
 	}
 	m.calls.Close()
+	m.notices.Close()
 	m.hubs.close()
 	m.directory.Close()
 	m.member.Close()

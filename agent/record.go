@@ -8,12 +8,12 @@ import (
 	"runtime"
 	"slices"
 	"sync"
-	"time"
 
 	"go.uber.org/zap"
 
 	"github.com/trustmesh/trustmesh/a2a"
 	"github.com/trustmesh/trustmesh/identity"
+	"github.com/trustmesh/trustmesh/internal/task/lifecycle"
 	"github.com/trustmesh/trustmesh/internal/taskwire"
 )
 
@@ -33,7 +33,9 @@ type record struct {
 	endLife context.CancelCauseFunc
 
 	mu           sync.Mutex
+	phase        lifecycle.State
 	state        a2a.Task
+	artifacts    artifactIDs
 	resultBytes  int
 	history      []a2a.Message
 	historyBytes int
@@ -62,16 +64,20 @@ func newRecord(s *server, req request) *record {
 // begin acknowledges a message and runs the handler on it. It needs the lock,
 // and a handler's slot.
 func (r *record) begin(req request) {
-	member := r.server.member
+	now := r.server.member.Now()
+	r.phase.Apply(lifecycle.Message)
+	r.phase.Apply(lifecycle.Accept)
 	ctx, stop := context.WithCancelCause(context.WithoutCancel(r.server.group.Context()))
 	ctx, ended := r.server.observeTurn(ctx, req)
 	task := &Task{record: r, request: req, ctx: ctx, stop: stop, ended: ended, history: slices.Clip(r.history), number: len(r.messages) + 1}
 	ctx = taskwire.WithNodeLog(ctx, task.noteNode)
 	task.ctx = ctx
+	task.newest.Store(req.Request)
+	task.startClock(now)
 	r.turn, r.streams, r.messages[req.rpc.Message.ID] = task, nil, true
 	r.latest, r.turns, r.historyBytes = req.Request, append(r.turns, req.Request), r.historyBytes+req.chainBytes
 	r.remember(req.rpc.Message)
-	r.state.Status = a2a.Status{State: a2a.StateWorking, Time: member.Now()}
+	r.state.Status = a2a.Status{State: a2a.StateWorking, Time: now}
 	r.acknowledge(req)
 	// The table counts this goroutine, and stop waits for it there. It is not in
 	// the server's group because a handler may ignore its context.
@@ -82,12 +88,14 @@ func (r *record) remember(m a2a.Message) {
 	r.history, r.historyBytes = append(r.history, m), r.historyBytes+taskwire.Size(m.Parts, m.Metadata)
 }
 
-// settle ends the turn, if there is one, and tells every caller. It needs the lock.
-func (r *record) settle(status a2a.Status, reason string) {
+// settle carries out a step that ends the turn or the task, and tells every
+// caller. It needs the lock.
+func (r *record) settle(step lifecycle.Step, status a2a.Status, reason string) {
 	if status.Message != nil { // It may leave no room for the artifacts.
 		r.catchUp()
 	}
-	if r.turn != nil {
+	if step.Has(lifecycle.EndTurn) {
+		r.turn.limit.Stop()
 		r.turn.stop(fmt.Errorf("%w: the task is %s", context.Canceled, status.State))
 		r.turn.ended(status.State, reason)
 		r.turn = nil
@@ -95,9 +103,9 @@ func (r *record) settle(status a2a.Status, reason string) {
 	if r.state.Status = r.own(status); reason != "" {
 		r.state.Metadata = taskwire.With(r.state.Metadata, taskwire.KeyReason, reason)
 	}
-	if status.State.Ended() {
+	if step.Has(lifecycle.Release) {
 		r.release("is " + string(status.State))
-		r.history, r.historyBytes, r.latest, r.turns = nil, 0, nil, nil
+		r.history, r.historyBytes, r.latest, r.turns, r.artifacts = nil, 0, nil, nil, artifactIDs{}
 	} else if status.Message != nil {
 		r.remember(*r.state.Status.Message)
 	}
@@ -105,7 +113,7 @@ func (r *record) settle(status a2a.Status, reason string) {
 	if status.Message != nil {
 		bytes += taskwire.Size(status.Message.Parts, status.Message.Metadata)
 	}
-	r.server.tasks.park(r, status.State.Waiting(), bytes, r.server.member.Now())
+	r.server.tasks.park(r, step.Next == lifecycle.Waiting, bytes, r.server.member.Now())
 	for _, to := range r.streams {
 		r.sendState(to, true)
 	}
@@ -139,22 +147,22 @@ func (r *record) own(status a2a.Status) a2a.Status {
 
 // cancel needs the lock. The task ends at once, whatever its handler does.
 func (r *record) cancel(req request) *a2a.Error {
-	state := r.state.Status.State
-	if state.Ended() && r.streamOf(req) == nil && state != a2a.StateCanceled {
-		return a2a.NewError(a2a.CodeTaskNotCancelable, "The task is already "+string(state), "task_not_cancelable", r.state.ID)
+	step := r.phase.CancelNow()
+	if !step.Allowed && r.streamOf(req) == nil {
+		return a2a.NewError(a2a.CodeTaskNotCancelable, "The task is already "+string(r.state.Status.State), "task_not_cancelable", r.state.ID)
 	}
-	if state.Ended() {
+	if !step.Has(lifecycle.Release) {
 		r.attach(req)
 		return nil
 	}
-	if state.Waiting() { // Those who followed the last turn have had its final reply.
+	if !step.Has(lifecycle.EndTurn) { // Those who followed the last turn have had its final reply.
 		r.streams = slices.DeleteFunc(r.streams, func(s *stream) bool { return !s.path.Same(req.Replies()) })
 	}
 	if req.userKey() == r.user {
 		r.latest = req.Request
 	}
 	r.join(req)
-	r.settle(a2a.Status{State: a2a.StateCanceled}, "")
+	r.settle(step, a2a.Status{State: a2a.StateCanceled}, "")
 	return nil
 }
 
@@ -163,8 +171,13 @@ func (r *record) interrupt(reason, text string) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if r.turn != nil {
-		r.settle(taskwire.Remark(a2a.StateFailed, text, r.server.member.Now()), reason)
+		r.abort(reason, text)
 	}
+}
+
+// abort fails the running turn. It needs the lock.
+func (r *record) abort(reason, text string) {
+	r.settle(r.phase.Apply(lifecycle.Abort), taskwire.Remark(a2a.StateFailed, text, r.server.member.Now()), reason)
 }
 
 // outcome is the error by which a handler chooses how its turn ends.
@@ -179,13 +192,7 @@ func (t *Task) run() {
 	s := t.record.server
 	defer s.tasks.release()
 	growStack()
-	if expires := t.request.Expires(); !expires.IsZero() {
-		expiry := time.AfterFunc(expires.Sub(s.member.Now()), func() {
-			t.finish(errors.New("the user's token expired before the task was done: raise jwt_default_ttl_seconds"), string(identity.Expired))
-		})
-		defer expiry.Stop()
-	}
-	if t.record.endIfRevoked() {
+	if t.record.endIfWithdrawn() {
 		return
 	}
 	returned := false
@@ -216,14 +223,15 @@ func (t *Task) finish(err error, reason string) {
 	} else if err != nil {
 		status = taskwire.Remark(a2a.StateFailed, cmp.Or(err.Error(), "the handler failed"), r.server.member.Now())
 		if failed, ok := errors.AsType[*DelegationError](err); ok {
-			if reason = failed.Reason; reason == string(identity.Revoked) {
-				status.State = a2a.StateCanceled // The list may have reached the sub-agent first.
+			reason = failed.Reason
+			if reason == string(identity.Revoked) || reason == string(identity.TaskEnded) {
+				status.State = a2a.StateCanceled // The news may have reached the sub-agent first.
 			}
 		}
 	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if r.turn == t && !r.settleIfRevoked() {
-		r.settle(status, reason)
+	if r.turn == t && !r.settleIfWithdrawn() {
+		r.settle(r.phase.Apply(lifecycle.Outcome(status.State)), status, reason)
 	}
 }

@@ -15,6 +15,7 @@ import (
 	"github.com/trustmesh/trustmesh/internal/observe"
 	"github.com/trustmesh/trustmesh/internal/reports"
 	"github.com/trustmesh/trustmesh/internal/routines"
+	"github.com/trustmesh/trustmesh/internal/task/lifecycle"
 	"github.com/trustmesh/trustmesh/internal/taskwire"
 	"github.com/trustmesh/trustmesh/trustcard"
 )
@@ -28,6 +29,7 @@ type server struct {
 	tasks   *table
 	reports *reports.Reporter
 	callers fair.Holders
+	uptime  uptime
 
 	shared                broker.Topic
 	leaveShared, leaveOwn func()
@@ -36,8 +38,10 @@ type server struct {
 // request is a verified request, read.
 type request struct {
 	*identity.Request
-	rpc a2a.Request
-	// followUp is set when it came to this replica alone, and so starts no task.
+	rpc   a2a.Request
+	terms identity.Terms
+	// followUp is set for a request about a task that this replica should hold
+	// already, which starts none.
 	followUp bool
 	// chainBytes is about what the verified request holds.
 	chainBytes  int
@@ -47,21 +51,34 @@ type request struct {
 	idempotencyKey string
 }
 
+// id is the jti of the request's last link.
+func (r request) id() string {
+	links := r.Links()
+	if len(links) == 0 {
+		return ""
+	}
+	return links[len(links)-1].ID
+}
+
 func startServer(ctx context.Context, m *Mesh, handler Handler) (*server, error) {
 	ns, self := m.member.Namespace(), m.member.Component()
 	s := &server{
 		mesh: m, member: m.member, handler: handler, group: routines.NewGroup(ctx),
 		tasks: newTable(m.cfg.MaxConcurrent), reports: reports.NewReporter(ctx, m.member), shared: ns.Request(self, trustcard.Instance{}),
+		uptime: uptime{began: time.Now()},
 	}
 	// Verifying is the costly part, so each core does some.
 	put := fair.Serve(s.group, m.member.Logger(), runtime.GOMAXPROCS(0), s.verify)
 	enqueue := func(message broker.Message) { put(s.callers.Lane(message.Properties.Get(fair.PropPass)), message) }
 	s.group.Go(s.tend)
-	s.endRevokedTasks()
-	var err error
 	conn := m.member.Conn()
-	if s.leaveOwn, err = conn.Subscribe(ctx, broker.Subscription{Filter: ns.Request(self, m.member.Instance()).Filter(), Handler: enqueue}); err == nil {
-		if s.leaveShared, err = conn.Subscribe(ctx, broker.Subscription{Filter: s.shared.Filter(), Group: self.ID(), Handler: enqueue}); err != nil {
+	err := s.endWithdrawnTasks(ctx)
+	if err == nil {
+		s.leaveOwn, err = conn.Subscribe(ctx, broker.Subscription{Filter: ns.Request(self, m.member.Instance()).Filter(), Handler: enqueue})
+	}
+	if err == nil {
+		s.leaveShared, err = conn.Subscribe(ctx, broker.Subscription{Filter: s.shared.Filter(), Group: self.ID(), Handler: enqueue})
+		if err != nil {
 			s.leaveOwn()
 		}
 	}
@@ -74,6 +91,10 @@ func startServer(ctx context.Context, m *Mesh, handler Handler) (*server, error)
 }
 
 func (s *server) verify(m broker.Message) {
+	if m.Properties.Get(taskwire.PropPing) == taskwire.Yes {
+		s.answerPing(m)
+		return
+	}
 	s.member.Admit(m, func(verified *identity.Request, refusal *identity.Refusal) {
 		if refusal == nil && verified.Bound() { // Whoever holds a base-form token can send it.
 			s.callers.Learn(m.Properties.Get(fair.PropPass), verified.Caller())
@@ -83,7 +104,7 @@ func (s *server) verify(m broker.Message) {
 }
 
 func (s *server) dispatch(m broker.Message, verified *identity.Request, refusal *identity.Refusal) {
-	rpc, fault := a2a.ParseRequest(m.Body)
+	rpc, fault := taskwire.ParseRequest(m.Body)
 	if refusal != nil {
 		s.reports.Refused(refusal)
 		if rpc.ID == "" && refusal.TaskID != "" {
@@ -93,26 +114,36 @@ func (s *server) dispatch(m broker.Message, verified *identity.Request, refusal 
 		return
 	}
 	if fault == nil {
+		terms := verified.Terms()
+		followUp := m.Topic != s.shared
+		if terms.Replica != "" {
+			followUp = rpc.Message.TaskID != ""
+		}
 		fault = s.serve(request{
-			Request: verified, rpc: rpc, followUp: m.Topic != s.shared, chainBytes: m.Size() - len(m.Body),
-			traceparent: m.Properties.Get(observe.Traceparent), holdInterim: m.Properties.Get(taskwire.PropHoldInterim) == "true",
+			Request: verified, rpc: rpc, terms: terms, followUp: followUp, chainBytes: m.Size() - len(m.Body),
+			traceparent: m.Properties.Get(observe.Traceparent), holdInterim: m.Properties.Get(taskwire.PropHoldInterim) == taskwire.Yes,
 		})
 	}
 	if fault != nil {
 		s.member.Logger().Info("declined a request", zap.Stringer("task_id", verified.Task()), zap.Error(fault))
-		if fault.Reason() == taskwire.ReasonFull {
-			s.reports.Report(taskwire.ReasonFull, verified.Task().String(), fault.Message)
+		if reason := fault.Reason(); reason == taskwire.ReasonFull || reason == taskwire.ReasonLate {
+			s.reports.Report(reason, verified.Task().String(), fault.Message)
 		}
 		s.decline(verified.Replies(), rpc, fault)
 	}
 }
 
 func (s *server) serve(req request) *a2a.Error {
-	if req.rpc.Method.Sends() {
+	switch method := req.rpc.Method; {
+	case method.Sends() && req.terms.Replica == identity.AnyReplica:
+		s.offer(req.Replies(), req.id())
+		return nil
+	case method.Sends():
 		return s.accept(req)
-	}
-	if req.rpc.Method == a2a.ListTasks {
+	case method == a2a.ListTasks:
 		return &a2a.Error{Code: a2a.CodeUnsupported, Message: "An agent lists no tasks: ask a gateway"}
+	case method == a2a.CancelTask:
+		s.tasks.bar(req, s.member.Now())
 	}
 	rec := s.tasks.find(req)
 	if rec == nil {
@@ -125,6 +156,8 @@ func (s *server) serve(req request) *a2a.Error {
 		rec.sendState(newStream(req), true)
 	case a2a.CancelTask:
 		return rec.cancel(req)
+	case taskwire.MethodRenew:
+		return rec.renew(req)
 	default:
 		rec.attach(req)
 	}
@@ -144,7 +177,7 @@ func (s *server) accept(req request) *a2a.Error {
 	case rec.messages[req.rpc.Message.ID]:
 		rec.attach(req)
 		return nil
-	case !state.Waiting():
+	case !rec.phase.On(lifecycle.Message).Allowed:
 		return &a2a.Error{Code: a2a.CodeUnsupported, Message: "The task is " + string(state) + " and takes no further message"}
 	case len(rec.messages) >= maxTurns || rec.historyBytes > maxHistoryBytes:
 		return &a2a.Error{Code: a2a.CodeUnsupported, Message: "The task's history is at its limit: start a new task"}
@@ -168,12 +201,13 @@ func (s *server) decline(path identity.ReplyPath, rpc a2a.Request, fault *a2a.Er
 }
 
 // send uses up a number even when the reply is lost, so the caller sees a gap.
-func (s *server) send(to *stream, final bool, body []byte) {
+func (s *server) send(to *stream, final bool, body []byte, extra ...broker.Property) {
 	if !to.path.Wants(final) {
 		return
 	}
 	m, err := s.member.SignReply(to.path, to.seq, final, body)
 	if to.seq++; err == nil {
+		m.Properties = append(m.Properties, extra...)
 		err = s.member.Conn().Publish(context.WithoutCancel(s.group.Context()), m)
 	}
 	if err != nil && !errors.Is(err, broker.ErrDisconnected) {

@@ -47,6 +47,8 @@ func (r request) scoped(ids ...string) string {
 	return jws.Digest(fmt.Appendf(nil, "%q %q %q %q", r.User().IdP(), r.User().ID(), r.key().caller, ids))
 }
 
+func (r request) turnKey() string { return r.key().caller + " " + r.terms.Turn }
+
 // rulesOut reports whether the request names another delegation than rec. It
 // needs the table's lock.
 func (r request) rulesOut(rec *record) bool {
@@ -62,7 +64,9 @@ func (r request) rulesOut(rec *record) bool {
 type table struct {
 	limit int
 	ran   *recent.Set
-	freed routines.Broadcast
+	// barred holds the turns that have been cancelled.
+	barred *recent.Set
+	freed  routines.Broadcast
 
 	mu       sync.Mutex
 	byKey    map[taskKey][]*record // several for several users, or under a base-form token
@@ -93,7 +97,7 @@ type place struct {
 
 func newTable(limit int) *table {
 	return &table{
-		limit: limit, ran: recent.New(maxRemembered, 2*endedRetention),
+		limit: limit, ran: recent.New(maxRemembered, 2*endedRetention), barred: recent.New(maxRemembered, endedRetention),
 		byKey: map[taskKey][]*record{}, running: map[*record]struct{}{},
 		waiting: shelf{maxCount: maxWaiting, maxBytes: maxWaitingBytes, retention: waitingRetention},
 		ended:   shelf{maxCount: maxEnded, maxBytes: maxEndedBytes, retention: endedRetention},
@@ -177,6 +181,12 @@ func (t *table) admit(rec *record, req request) *a2a.Error {
 	case t.handlers >= t.limit:
 		return full(fmt.Sprintf("full, with %d tasks running", t.limit))
 	}
+	if fault := rec.server.late(req); fault != nil {
+		return fault
+	}
+	if t.barred.Has(req.turnKey()) {
+		return a2a.NewError(a2a.CodeServer, "The turn was cancelled before its message came", string(identity.TaskEnded), req.Task().String())
+	}
 	now := rec.server.member.Now()
 	if err := t.ran.Add(req.idempotencyKey, now.Add(2*endedRetention), now); errors.Is(err, recent.ErrSeen) {
 		return a2a.NewError(a2a.CodeServer, "The message has already run, and its result is no longer held", taskwire.ReasonForgotten, req.Task().String())
@@ -188,6 +198,15 @@ func (t *table) admit(rec *record, req request) *a2a.Error {
 	t.running[rec] = struct{}{}
 	rec.place.lastMessage, rec.place.lastPath = req.rpc.Message.ID, req.Replies()
 	return nil
+}
+
+// bar keeps a message that a cancel has overtaken from starting. That holds only
+// for the turn's own request: the cancel may be of a stray copy, while the turn
+// runs on at another replica.
+func (t *table) bar(cancel request, now time.Time) {
+	if cancel.Bound() && cancel.terms.Turn != "" {
+		_ = t.barred.Add(cancel.turnKey(), now.Add(endedRetention), now) // Its deadline bars it too, a little later.
+	}
 }
 
 // release gives back a handler's slot.
@@ -239,6 +258,7 @@ func (t *table) trim(s *shelf, now time.Time) {
 
 func (t *table) sweep(now time.Time) {
 	t.ran.Sweep(now)
+	t.barred.Sweep(now)
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	t.trim(&t.waiting, now)

@@ -8,11 +8,14 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"sync/atomic"
+	"time"
 	"unicode/utf8"
 
 	"github.com/trustmesh/trustmesh/a2a"
 	"github.com/trustmesh/trustmesh/broker"
 	"github.com/trustmesh/trustmesh/identity"
+	"github.com/trustmesh/trustmesh/internal/caller"
 	"github.com/trustmesh/trustmesh/internal/strictjson"
 	"github.com/trustmesh/trustmesh/internal/taskwire"
 )
@@ -27,11 +30,20 @@ type Task struct {
 	ended   func(state a2a.State, reason string)
 	history []a2a.Message
 	number  int
-	replied bool // guarded by the record's lock
+
+	newest   atomic.Pointer[identity.Request]
+	maxTime  time.Duration
+	deadline time.Time
+
+	// The record's lock guards these.
+	replied bool
+	limit   *time.Timer
+	calls   map[*caller.Exchange]struct{} // the sub-tasks that are running
 }
 
-// User is who the task acts for.
-func (t *Task) User() identity.User { return t.request.User() }
+// User is who the task acts for. A long turn's token is renewed, so ask again for
+// the roles and scopes that the user holds now.
+func (t *Task) User() identity.User { return t.chain().User() }
 
 // ID is the task's id. The caller chose it, so it is unique only per user and caller.
 func (t *Task) ID() string { return t.request.Task().String() }
@@ -70,7 +82,8 @@ func (t *Task) ContextKey() string { return t.request.scoped(t.record.contextID)
 
 // IdempotencyKey is the same wherever this message runs. A replica runs a
 // message once, but if its acknowledgement is lost, a repeat may reach another
-// replica. Pass the key to whatever must not happen twice.
+// replica, unless [Config.AtMostOnce] is set. Pass the key to whatever must not
+// happen twice.
 func (t *Task) IdempotencyKey() string { return t.request.idempotencyKey }
 
 // Stream adds text to the task's answer, and sends it to the caller now.
@@ -88,6 +101,7 @@ func (t *Task) answer(parts []a2a.Part, last bool) error {
 		id += "-" + strconv.Itoa(t.number)
 	}
 	return t.locked(func() error {
+		id := t.record.artifacts.idFor(source{id: id, own: true}, &t.record.state)
 		err := t.addArtifact(a2a.ArtifactUpdate{Artifact: a2a.Artifact{ID: id, Parts: parts}, Append: t.replied, LastChunk: last})
 		t.replied = t.replied || err == nil
 		return err
@@ -105,18 +119,6 @@ func (t *Task) Progress(parts ...a2a.Part) error {
 	return t.locked(func() error {
 		return t.record.publish(t.record.statusEvent(t.record.own(statusOf(a2a.StateWorking, parts))))
 	})
-}
-
-// Forward passes on an update from another task as this task's own, which suits
-// [Call.OnEvent]. It skips statuses that end a turn: see [Task.EndTurn].
-func (t *Task) Forward(event a2a.Event) error {
-	switch {
-	case event.Artifact != nil && len(event.Artifact.Artifact.Parts) > 0:
-		return t.Emit(*event.Artifact)
-	case event.Status != nil && event.Status.Status.Message != nil && !event.Status.Status.State.Settled():
-		return t.Progress(event.Status.Status.Message.Parts...)
-	}
-	return nil
 }
 
 // AskForInput ends the turn with a question; return its error from the handler.

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"maps"
 	"slices"
+	"time"
 
 	"github.com/trustmesh/trustmesh/acl"
 	"github.com/trustmesh/trustmesh/iam"
@@ -21,6 +22,15 @@ type Agent struct {
 	// UnsignedReplies accepts the agent's replies and card without a signature.
 	// Any other agent can then answer for it.
 	UnsignedReplies bool
+	// RequireScopes is what the agent demands, if that is not agent:<id>:delegate.
+	// It is all that a control token keeps for an agent that knows no such tokens.
+	RequireScopes []string
+	// MaxTurn is how long a turn at the agent may run. The default is the member's
+	// [identity.Settings.MaxTurn].
+	MaxTurn time.Duration
+	// AtMostOnce has a request reach only one replica. A task whose fate is then
+	// unknown fails with delivery_unknown.
+	AtMostOnce bool
 }
 
 type offered struct {
@@ -42,6 +52,7 @@ func (g *Gateway) SetAgents(agents []Agent) error {
 			return err
 		}
 		a.Workspace, a.Calls = cmp.Or(a.Workspace, iam.DefaultWorkspace), slices.Clone(a.Calls)
+		a.RequireScopes = slices.Clone(a.RequireScopes)
 		all[a.ID] = offered{a, component}
 	}
 	g.agents.Store(&all)
@@ -58,12 +69,23 @@ func (g *Gateway) unsigned(id string) bool {
 	return a.UnsignedReplies
 }
 
-// reach returns an agent, and then every agent that its tasks can reach.
-func (c catalogue) reach(first offered) []iam.Resource {
+func (g *Gateway) atMostOnce(id string) bool {
+	a, _ := g.agent(id)
+	return a.AtMostOnce
+}
+
+// reach is reachable as IAM is asked about it.
+func (c catalogue) reach(first offered) (flows []iam.Resource) {
+	for _, a := range c.reachable(first) {
+		flows = append(flows, a.resource())
+	}
+	return flows
+}
+
+// reachable returns an agent, and then every agent that its tasks can reach.
+func (c catalogue) reachable(first offered) []offered {
 	reached, seen := []offered{first}, map[string]bool{first.ID: true}
-	var flows []iam.Resource
 	for i := 0; i < len(reached); i++ {
-		flows = append(flows, reached[i].resource())
 		calls := reached[i].Calls
 		if slices.Contains(calls, acl.AllAgents) && len(reached) < len(c) {
 			calls = slices.Sorted(maps.Keys(c))
@@ -74,5 +96,5 @@ func (c catalogue) reach(first offered) []iam.Resource {
 			}
 		}
 	}
-	return flows
+	return reached
 }

@@ -80,17 +80,21 @@ func New(ctx context.Context, member *identity.Member, cfg Config) (_ *Gateway, 
 	if err != nil {
 		return nil, err
 	}
+	// Tasks that are taken over may be renewed at once.
+	g.enforcer = newEnforcer(member, cfg.Regime, cfg.CacheCeiling)
+	g.checked, g.note = g.checkedCredential, g.trail.Note
 	g.tasks, err = taskrun.Start(ctx, member, taskrun.Config{
-		Database: cfg.Database, Retention: cfg.Retention, MaxRunning: cfg.MaxRunningTasks,
-		Calls: caller.Config{AckTimeout: cfg.AckTimeout, SilenceTimeout: cfg.SilenceTimeout, Unsigned: g.unsigned},
+		Database: cfg.Database, Retention: cfg.Retention, MaxRunning: cfg.MaxRunningTasks, Policy: grants{g},
+		Calls: caller.Config{AckTimeout: cfg.AckTimeout, SilenceTimeout: cfg.SilenceTimeout, Unsigned: g.unsigned, AtMostOnce: g.atMostOnce},
 	})
 	if err != nil {
+		g.unwatch()
 		return nil, errors.Join(err, g.trail.Close())
 	}
-	g.enforcer, g.directory = newEnforcer(member, cfg.Regime, cfg.CacheCeiling), discovery.NewDirectory(member, g.unsigned)
+	g.directory = discovery.NewDirectory(member, g.unsigned)
 	g.metrics.Require(g.tasksNotReady)
-	g.checked = g.checkedCredential
-	if g.note = g.trail.Note; cfg.Development {
+	g.askForCards(ctx)
+	if cfg.Development {
 		g.log.Warn("development mode: there is no authentication, and everyone on this machine is " + developmentUser)
 	}
 	return g, nil

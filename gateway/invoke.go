@@ -155,10 +155,25 @@ func (g *Gateway) authorise(ctx context.Context, in *invocation) (err error) {
 	if err != nil {
 		return err
 	}
-	if in.verdict.Allow && in.args.Method.Sends() && in.args.Message.TaskID == "" {
-		in.newTask = trustcard.NewTaskID()
+	if in.verdict.Allow && in.args.Method.Sends() {
+		return g.authoriseMessage(ctx, in, checks)
 	}
 	return g.recordDecision(ctx, in, in.verdict.Allow, checks)
+}
+
+// authoriseMessage gives the same answer for another user's task or context as for none.
+func (g *Gateway) authoriseMessage(ctx context.Context, in *invocation, checks []iam.Check) error {
+	allow, err := g.mayJoin(ctx, in)
+	if err != nil {
+		return err
+	}
+	if allow && in.args.Message.TaskID == "" {
+		in.newTask = trustcard.NewTaskID()
+	}
+	if err := g.recordDecision(ctx, in, allow, checks); allow {
+		return err
+	}
+	return taskstore.ErrNotFound
 }
 
 // event describes an invocation for the audit trail.

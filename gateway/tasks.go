@@ -56,8 +56,7 @@ func (g *Gateway) find(ctx context.Context, in *invocation) (taskstore.Record, e
 	return record, g.visible(ctx, in, record)
 }
 
-// send starts a task or continues one. Not even tasks:all lets anyone speak in
-// another's task or context.
+// send starts a task or continues one, which [Gateway.mayJoin] has found to be the sender's.
 func (g *Gateway) send(ctx context.Context, in *invocation) error {
 	message := in.args.Message
 	if len(message.ReferenceTaskIDs) > maxReferences {
@@ -76,7 +75,7 @@ func (g *Gateway) send(ctx context.Context, in *invocation) error {
 	if err != nil {
 		return err
 	}
-	send := taskrun.Send{User: user, Request: in.args, NewTask: in.newTask, Reply: in.replyEvent}
+	send := taskrun.Send{User: user, Credential: &in.who.Identity, Request: in.args, NewTask: in.newTask, Reply: in.replyEvent}
 	if message.TaskID == "" {
 		return g.tasks.Begin(ctx, in.Flow, in.Workspace, send)
 	}
@@ -84,10 +83,21 @@ func (g *Gateway) send(ctx context.Context, in *invocation) error {
 	if err != nil {
 		return err
 	}
-	if !in.addresses(record) || !in.owns(record) {
-		return taskstore.ErrNotFound
-	}
 	return g.tasks.Continue(ctx, record, send)
+}
+
+// mayJoin is part of the decision on a message: it may name only its sender's own
+// task or context. Not even tasks:all lets anyone speak in another's.
+func (g *Gateway) mayJoin(ctx context.Context, in *invocation) (bool, error) {
+	message := in.args.Message
+	if message.TaskID == "" {
+		return g.tasks.MayUseContext(ctx, message.ContextID, in.who.Claims)
+	}
+	record, err := g.tasks.Head(ctx, message.TaskID)
+	if errors.Is(err, taskstore.ErrNotFound) {
+		return false, nil
+	}
+	return err == nil && in.addresses(record) && in.owns(record), err
 }
 
 func (g *Gateway) getTask(ctx context.Context, in *invocation) error {
@@ -103,13 +113,7 @@ func (g *Gateway) cancelTask(ctx context.Context, in *invocation) error {
 	if err != nil {
 		return err
 	}
-	user := in.who.Claims
-	if agent, ok := g.agent(record.Agent); ok {
-		if user, err = g.attest(ctx, in, agent); err != nil {
-			return err
-		}
-	}
-	if record, err = g.tasks.Cancel(ctx, record.ID, user); err != nil {
+	if record, err = g.tasks.Cancel(ctx, record.ID); err != nil {
 		return err
 	}
 	return in.reply(result{record: &record})

@@ -46,7 +46,8 @@ type Regime interface {
 
 // Identity is an authenticated caller.
 type Identity struct {
-	// Handle means something only to the regime.
+	// Handle means something only to the regime. A gateway stores it with a running
+	// task, so it should not be the credential itself.
 	Handle string `json:"handle"`
 	// Workspace fills in a request that names none. It grants nothing.
 	Workspace string `json:"workspace"`
@@ -58,6 +59,11 @@ type Identity struct {
 	Expires time.Time `json:"expires,omitzero"`
 	// TokenID names the credential, so that it can be revoked as a token. It is no secret.
 	TokenID string `json:"token_id,omitzero"`
+
+	// Renewal is set when a gateway asks again for a task that this caller began,
+	// and that is still running. Answer for the user as they are now. A sign-in that
+	// has merely lapsed or been logged out since is no reason to deny.
+	Renewal bool `json:"renewal,omitzero"`
 
 	// User is set by [Combine] when another regime authenticated the caller. The
 	// authoriser then decides by User, and Handle is not its own.

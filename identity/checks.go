@@ -6,6 +6,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/trustmesh/trustmesh/a2a"
 	"github.com/trustmesh/trustmesh/broker"
 	"github.com/trustmesh/trustmesh/internal/jws"
 	"github.com/trustmesh/trustmesh/internal/strictjson"
@@ -28,6 +29,7 @@ const (
 	needsMessage needs = 1 << iota
 	needsBinding
 	needsList
+	needsReplica
 )
 
 var checks = []step{
@@ -40,10 +42,13 @@ var checks = []step{
 	{"names a task", needsNothing, (*check).namesTask},
 	{"is for this task", needsMessage, (*check).sameTask},
 	{"is for this agent", needsMessage, (*check).recipient},
+	{"is for this replica", needsMessage | needsReplica, (*check).replica},
 	{"is for this message", needsMessage | needsBinding, (*check).sameMessage},
 	{"reply topics are allowed", needsMessage, (*check).replyPath},
 	{"fresh", needsBinding, (*check).fresh},
+	{"is good for this use", needsMessage, (*check).controlUse},
 	{"not revoked", needsList, (*check).notRevoked},
+	{"its turn has not ended", needsReplica, (*check).notEnded},
 	{"holds the required scopes", needsMessage, (*check).requiredScopes},
 }
 
@@ -61,6 +66,8 @@ type check struct {
 	links   []*link
 	scopes  []string // what is left after the hops
 	ids     *bodyIDs
+	rpc     *a2a.Method
+	waived  bool // it passes only because it is a cancel
 	task    trustcard.TaskID
 	replies ReplyPath
 	caller  trustcard.Component // as the reply topic names it
@@ -77,14 +84,16 @@ func (c *check) first() *linkClaims { return &c.links[0].Claims }
 func (c *check) last() *linkClaims  { return &c.links[len(c.links)-1].Claims }
 func (c *check) bound() bool        { return len(c.links) > 0 && c.first().Bind != nil }
 
-// signer is who must have made link i. An invalid id gives the zero Component,
+func (c *check) signer(i int) trustcard.Component { return signerOf(c.links, i) }
+
+// signerOf is who must have made link i. An invalid id gives the zero Component,
 // which has no card.
-func (c *check) signer(i int) trustcard.Component {
+func signerOf(links []*link, i int) trustcard.Component {
 	typ := trustcard.Agent
 	if i == 0 {
 		typ = trustcard.Gateway
 	}
-	signer, _ := trustcard.NewComponent(typ, c.links[i].Claims.Issuer)
+	signer, _ := trustcard.NewComponent(typ, links[i].Claims.Issuer)
 	return signer
 }
 
@@ -166,9 +175,8 @@ func (c *check) signature() *Refusal {
 
 func (c *check) times() *Refusal {
 	token, settings := c.first(), c.cfg.Settings
-	expires := token.Expires.time()
-	if !c.now.Before(expires.Add(settings.ClockSkew)) {
-		return refuse(Expired, "the token expired at %s, and our clock says %s", stamp(expires), stamp(c.now))
+	if refusal := c.notExpired(); refusal != nil {
+		return refusal
 	}
 	for i := range c.links {
 		claims := &c.links[i].Claims
@@ -179,10 +187,26 @@ func (c *check) times() *Refusal {
 			}
 		}
 	}
-	if lifetime := expires.Sub(token.IssuedAt.time()); lifetime < 0 || lifetime > settings.MaxTokenTTL {
+	if lifetime := token.Expires.time().Sub(token.IssuedAt.time()); lifetime < 0 || lifetime > settings.MaxTokenTTL {
 		return refuse(Malformed, "the token's lifetime is %s, and it must be from 0 to %s", lifetime, settings.MaxTokenTTL)
 	}
 	return nil
+}
+
+func (c *check) notExpired() *Refusal {
+	expires := earliestExpiry(c.links)
+	if c.now.Before(expires.Add(c.cfg.Settings.ClockSkew)) {
+		return nil
+	}
+	what := "the token"
+	if expires.Before(c.first().Expires.time()) {
+		what = "a hop"
+	}
+	refusal := refuse(Expired, "%s expired at %s, and our clock says %s", what, stamp(expires), stamp(c.now))
+	if !c.bound() { // Nothing else shows that the message is new.
+		return refusal
+	}
+	return c.unlessCancel(refusal)
 }
 
 func (c *check) chain() *Refusal {
@@ -279,9 +303,10 @@ func (c *check) fresh() *Refusal {
 
 func (c *check) freshUntil() time.Time { return c.last().IssuedAt.time().Add(c.replays.window) }
 
+// requiredScopes asks nothing of a control token, which can reach only its signer's own task.
 func (c *check) requiredScopes() *Refusal {
-	if scope, missing := firstUncovered(c.scopes, c.cfg.RequireScopes); missing {
-		return refuse(MissingScope, "the user %.80q does not hold %s", c.first().Subject, scope)
+	if scope, missing := firstUncovered(c.scopes, c.cfg.RequireScopes); missing && !c.control() {
+		return c.unlessCancel(refuse(MissingScope, "the user %.80q does not hold %s", c.first().Subject, scope))
 	}
 	return nil
 }

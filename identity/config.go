@@ -30,8 +30,12 @@ type Settings struct {
 
 	CardInterval time.Duration // between card publications; default 60 s
 	ClockSkew    time.Duration // tolerated between two components; default 300 s
-	TokenTTL     time.Duration // of the tokens that a gateway signs; default 1 h
+	TokenTTL     time.Duration // of the tokens that a gateway signs; see [Signer.TokenTTL] for the default
 	MaxTokenTTL  time.Duration // of the tokens that an agent accepts; default 24 h
+	// MaxTurn is how long one turn of a task may run. The default is an hour, or
+	// the lifetime of its token if that is longer. Revocations and replaced keys are
+	// kept at least this long, so give an IAM service the longest in the mesh.
+	MaxTurn time.Duration
 
 	CardTimeUnit trustcard.TimeUnit
 	// RotateEvery is the age at which a key is replaced. Zero means never.
@@ -71,8 +75,8 @@ func (s Settings) Check() error {
 	if _, err := trustcard.NewComponent(trustcard.IAM, s.IAM); err != nil && s.IAM != "" {
 		return fmt.Errorf("the IAM service's id: %w", err)
 	}
-	switch shortest := s.keyRetention() / maxRetiredKeys; {
-	case min(s.CardInterval, s.ClockSkew, s.TokenTTL, s.MaxTokenTTL, s.RotateEvery) < 0 || s.ReplayShare < 0:
+	switch shortest := (max(s.MaxTokenTTL, s.MaxTurn) + 2*s.ClockSkew) / maxRetiredKeys; {
+	case min(s.CardInterval, s.ClockSkew, s.TokenTTL, s.MaxTokenTTL, s.MaxTurn, s.RotateEvery) < 0 || s.ReplayShare < 0:
 		return errors.New("a trust setting is negative")
 	case s.CardInterval < time.Second || s.CardInterval > maxCardInterval:
 		return fmt.Errorf("the card interval is %s: it must be from 1s to %s", s.CardInterval, maxCardInterval)
@@ -81,15 +85,32 @@ func (s Settings) Check() error {
 	case s.TokenTTL > s.MaxTokenTTL:
 		return fmt.Errorf("the default token lifetime, %s, is above the maximum, %s: lower one or raise the other", s.TokenTTL, s.MaxTokenTTL)
 	case s.RotateEvery != 0 && s.RotateEvery < shortest:
-		return fmt.Errorf("rotating keys every %s would overfill the card: rotate at most every %s, or lower the maximum token lifetime",
+		return fmt.Errorf("rotating keys every %s would overfill the card: rotate at most every %s, or lower the maximum lifetime of a token and of a turn",
 			s.RotateEvery, shortest.Round(time.Second)+time.Second)
 	}
 	return nil
 }
 
-// keyRetention is the longest that anything signed can stay valid: a hop lasts
-// as long as the token under it.
-func (s Settings) keyRetention() time.Duration { return s.MaxTokenTTL + 2*s.ClockSkew }
+// TurnLimit is how long a turn may run whose first token has a lifetime.
+func (s Settings) TurnLimit(lifetime time.Duration) time.Duration {
+	return cmp.Or(s.MaxTurn, max(defaultMaxTurn, lifetime))
+}
+
+// Retention is the longest that anything signed now can matter: a token to its
+// expiry, and a turn to its end. Revocations and replaced keys are kept that long.
+func (s Settings) Retention() time.Duration {
+	s = s.withDefaults()
+	return max(s.MaxTokenTTL, s.TurnLimit(0)) + 2*s.ClockSkew
+}
+
+// keyRetention keeps fewer keys only where the default turn is longer than a card
+// has room for. No token outlasts even those, since a renewal signs it anew.
+func (s Settings) keyRetention() time.Duration {
+	if s.RotateEvery > 0 && s.RotateEvery < s.Retention()/maxRetiredKeys {
+		return s.RotateEvery * maxRetiredKeys
+	}
+	return s.Retention()
+}
 
 // Config says who a component is. Namespace and Component are required.
 type Config struct {
@@ -109,6 +130,9 @@ type Config struct {
 	RequireScopes []string
 	// RequireBinding refuses base-form tokens.
 	RequireBinding bool
+	// Features are what the component's card announces, besides
+	// [trustcard.FeatureControl], which the verifier itself provides.
+	Features []trustcard.Feature
 
 	Now    func() time.Time // default time.Now
 	Logger *zap.Logger      // default discards

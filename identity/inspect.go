@@ -6,6 +6,7 @@ import (
 
 	"github.com/trustmesh/trustmesh/broker"
 	"github.com/trustmesh/trustmesh/internal/jws"
+	"github.com/trustmesh/trustmesh/trustcard"
 )
 
 // Verdict is how one check came out.
@@ -56,6 +57,8 @@ func (c *check) inspect(hasMessage bool) Report {
 			finding.Detail = "needs the whole message"
 		case step.needs&needsBinding != 0 && !c.bound():
 			finding.Detail = "does not apply to the base form"
+		case step.needs&needsReplica != 0 && c.instance == (trustcard.Instance{}):
+			finding.Detail = "only the running replica knows"
 		case step.needs&needsList != 0 && listVersion == 0:
 			finding.Detail = "no revocation list is known"
 		default:

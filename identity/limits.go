@@ -13,6 +13,11 @@ const (
 	defaultClockSkew   = 300 * time.Second
 	defaultTokenTTL    = time.Hour
 	defaultMaxTokenTTL = 24 * time.Hour
+	// renewedTokenTTL is the default where every agent of a task takes renewals.
+	renewedTokenTTL = 300 * time.Second
+	defaultMaxTurn  = time.Hour
+	// Ended turns are let go in batches of a quarter of this.
+	endedWindow = 10 * time.Minute
 	// iat counts whole seconds, so a link can look a second old when it is new.
 	minFreshness = 2 * time.Second
 

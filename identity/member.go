@@ -56,8 +56,10 @@ func Join(ctx context.Context, conn broker.Conn, cfg Config) (*Member, error) {
 	}
 	m := &Member{Signer: signer, conn: conn}
 	if m.Verifier, err = NewVerifier(cfg, keys); err == nil {
+		m.Verifier.instance = signer.instance
 		m.publisher, err = trustcard.Publish(ctx, conn, trustcard.PublisherConfig{
 			Namespace: cfg.Namespace, Component: cfg.Component, Instance: signer.instance, Keys: ring, IAM: namedIAM,
+			Features:   append([]trustcard.Feature{trustcard.FeatureControl}, cfg.Features...),
 			RetainKeys: settings.keyRetention(), RotateEvery: settings.RotateEvery,
 			Interval: settings.CardInterval, TimeUnit: settings.CardTimeUnit, Now: cfg.Now, Logger: cfg.Logger,
 		})

@@ -14,9 +14,13 @@ func (c *check) request() *Request {
 	}
 	token := c.first()
 	r.replies.request = c.last().ID
-	r.expires = token.Expires.time().Add(c.cfg.Settings.ClockSkew)
+	r.control = c.waived || c.control()
+	r.expires = earliestExpiry(c.links).Add(c.cfg.Settings.ClockSkew)
 	r.user = User{verified: true, issuer: token.Issuer, claims: token.user()}
 	r.user.claims.Scopes = c.scopes
+	if c.waived {
+		r.user.claims.Roles, r.user.claims.Groups, r.user.claims.Scopes = nil, nil, nil
+	}
 	for _, hop := range c.links[1:] {
 		r.user.chain = append(r.user.chain, hop.Claims.Issuer)
 	}

@@ -10,23 +10,49 @@ import (
 	"github.com/trustmesh/trustmesh/trustcard"
 )
 
-// replayMemory gives each signer its own set of recent jtis, so that one signer
-// can neither crowd out nor hold up another.
-type replayMemory struct {
+// signerSets gives each signer its own set of recent ids, so that one signer can
+// neither crowd out nor hold up another.
+type signerSets struct {
 	share     int
 	window    time.Duration
 	signers   sync.Map // trustcard.Component → *recent.Set
 	nextSweep atomic.Int64
 }
 
-func (r *replayMemory) add(signer trustcard.Component, jti string, until, now time.Time) *Refusal {
-	r.sweepIfDue(now)
-	value, known := r.signers.Load(signer)
+func (s *signerSets) of(signer trustcard.Component, now time.Time) *recent.Set {
+	s.sweepIfDue(now)
+	value, known := s.signers.Load(signer)
 	if !known {
-		value, _ = r.signers.LoadOrStore(signer, recent.New(r.share, r.window))
+		value, _ = s.signers.LoadOrStore(signer, recent.New(s.share, s.window))
 	}
 	set, _ := value.(*recent.Set)
-	switch err := set.Add(jti, until, now); {
+	return set
+}
+
+func (s *signerSets) has(signer trustcard.Component, id string) bool {
+	value, _ := s.signers.Load(signer)
+	set, known := value.(*recent.Set)
+	return known && set.Has(id)
+}
+
+// sweepIfDue frees what signers that have gone quiet left behind.
+func (s *signerSets) sweepIfDue(now time.Time) {
+	due := s.nextSweep.Load()
+	if now.Unix() < due || !s.nextSweep.CompareAndSwap(due, now.Add(s.window).Unix()) {
+		return
+	}
+	for _, value := range s.signers.Range {
+		if set, ok := value.(*recent.Set); ok {
+			set.Sweep(now)
+		}
+	}
+}
+
+// replayMemory holds the jtis of the requests that are still fresh.
+type replayMemory struct{ signerSets }
+
+func (r *replayMemory) add(signer trustcard.Component, jti string, until, now time.Time) *Refusal {
+	switch err := r.of(signer, now).Add(jti, until, now); {
 	case err == nil:
 		return nil
 	case errors.Is(err, recent.ErrSeen):
@@ -35,18 +61,5 @@ func (r *replayMemory) add(signer trustcard.Component, jti string, until, now ti
 		return refuse(Overloaded, "%s has sent %d requests within %s: add replicas, or raise identity.replay_share", signer, r.share, r.window)
 	default:
 		return &Refusal{Reason: Stale, cause: err}
-	}
-}
-
-// sweepIfDue frees what signers that have gone quiet left behind.
-func (r *replayMemory) sweepIfDue(now time.Time) {
-	due := r.nextSweep.Load()
-	if now.Unix() < due || !r.nextSweep.CompareAndSwap(due, now.Add(r.window).Unix()) {
-		return
-	}
-	for _, value := range r.signers.Range {
-		if set, ok := value.(*recent.Set); ok {
-			set.Sweep(now)
-		}
 	}
 }

@@ -1,7 +1,8 @@
 package identity
 
 import (
-	"github.com/trustmesh/trustmesh/a2a"
+	"cmp"
+
 	"github.com/trustmesh/trustmesh/registry"
 )
 
@@ -14,10 +15,16 @@ func (v *Verifier) CheckRevoked(r *Request) error {
 	return nil
 }
 
-// SignHop is [Signer.SignHop], except that it refuses a request that has been revoked.
+// SignHop is [Signer.SignHop], except that it signs nothing but a control hop
+// for a request that is revoked, has ended or has a control token itself.
 func (m *Member) SignHop(from *Request, scopes []string, out Outgoing) (Signed, error) {
-	if err := m.CheckRevoked(from); err != nil {
-		return Signed{}, err
+	if !out.Terms.Control {
+		if from.control {
+			return Signed{}, refuse(ControlOnly, "the request has a control token, under which no work starts")
+		}
+		if err := cmp.Or(m.CheckRevoked(from), m.CheckEnded(from)); err != nil {
+			return Signed{}, err
+		}
 	}
 	return m.Signer.SignHop(from, scopes, out)
 }
@@ -55,15 +62,11 @@ func (v *Verifier) revoked(links []*link) (refusal *Refusal) {
 	return refusal
 }
 
-// notRevoked lets a cancel through on a stale list, or work could not be stopped
-// while the IAM service is away.
 func (c *check) notRevoked() *Refusal {
 	stale := c.keys.RevocationsCurrentNow() // First, so that it is never true of a later list.
-	if refusal := c.revoked(c.links); refusal != nil || stale == nil {
-		return refusal
+	refusal := c.revoked(c.links)
+	if refusal == nil && stale != nil {
+		refusal = &Refusal{Reason: RevocationsStale, cause: stale}
 	}
-	if rpc, fault := a2a.ParseRequest(c.m.Body); fault == nil && rpc.Method == a2a.CancelTask {
-		return nil
-	}
-	return &Refusal{Reason: RevocationsStale, cause: stale}
+	return c.unlessCancel(refusal)
 }

@@ -1,10 +1,12 @@
 package identity
 
 import (
+	"cmp"
 	"crypto/rand"
 	"errors"
 	"fmt"
 	"strings"
+	"time"
 	"unicode/utf8"
 
 	"github.com/trustmesh/trustmesh/broker"
@@ -16,11 +18,14 @@ import (
 type Signer struct {
 	cfg      Config
 	instance trustcard.Instance
+	// fixedTTL says that the settings name a lifetime for tokens.
+	fixedTTL bool
 }
 
 // NewSigner returns a signer. Others accept its signatures only while a card
 // lists its keys: see [Join].
 func NewSigner(cfg Config) (*Signer, error) {
+	fixedTTL := cfg.Settings.TokenTTL != 0
 	cfg, err := cfg.withDefaults()
 	if err == nil && cfg.Keys == nil {
 		cfg.Keys, err = trustcard.EphemeralKeyRing()
@@ -28,11 +33,20 @@ func NewSigner(cfg Config) (*Signer, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &Signer{cfg, trustcard.NewInstance()}, nil
+	return &Signer{cfg, trustcard.NewInstance(), fixedTTL}, nil
 }
 
 // Instance names this replica.
 func (s *Signer) Instance() trustcard.Instance { return s.instance }
+
+// TokenTTL is the lifetime of a task's tokens: [Settings.TokenTTL] if that is
+// set, else 300 s if every agent of the task takes renewals, and else an hour.
+func (s *Signer) TokenTTL(renewable bool) time.Duration {
+	if renewable && !s.fixedTTL {
+		return min(renewedTokenTTL, s.cfg.Settings.TokenTTL)
+	}
+	return s.cfg.Settings.TokenTTL
+}
 
 // Outgoing is a request before it is signed. Replies to it come to the signer's
 // own response and status topics for the task.
@@ -43,6 +57,7 @@ type Outgoing struct {
 	Task     trustcard.TaskID
 	ReplyKey ReplyKey
 	Body     []byte
+	Terms    Terms
 }
 
 // Signed is a request ready to publish.
@@ -68,15 +83,21 @@ func (s *Signer) SignUser(user Claims, out Outgoing) (Signed, error) {
 	if err != nil || s.cfg.Settings.Disabled {
 		return Signed{Message: m}, err
 	}
+	if out.Terms.Control {
+		user = Claims{Subject: user.Subject, IdP: user.IdP, AuthTime: user.AuthTime, Scopes: out.Terms.controlScopes(user.Scopes)}
+	}
 	claims := s.newLink(m, out)
 	claims.Subject, claims.IdP, claims.Name, claims.Email = user.Subject, user.IdP, user.Name, user.Email
 	claims.Roles, claims.Groups, claims.Scopes, claims.Workspace = user.Roles, user.Groups, user.Scopes, user.Workspace
-	claims.Expires = dateOf(claims.IssuedAt.time().Add(s.cfg.Settings.TokenTTL))
+	claims.Expires = dateOf(cmp.Or(out.Terms.Expires, claims.IssuedAt.time().Add(s.cfg.Settings.TokenTTL)))
+	if *claims.Expires < *claims.IssuedAt {
+		return Signed{}, refuse(Expired, "the token would have expired at %s", stamp(claims.Expires.time()))
+	}
 	if !user.AuthTime.IsZero() {
 		claims.AuthTime = new(date(user.AuthTime.UnixMilli()) / 1000) // A revocation may fall within the same second.
 	}
 	if s.cfg.Settings.BaseForm {
-		claims.Bind = nil
+		claims.Bind, claims.Replica, claims.StartBy = nil, "", 0
 	}
 	token, err := s.signLink(typToken, claims, maxTokenBytes)
 	if err != nil {
@@ -102,11 +123,18 @@ func (s *Signer) SignHop(from *Request, scopes []string, out Outgoing) (Signed, 
 	case len(from.links) > maxHops:
 		return Signed{}, refuse(TooLarge, "the chain already has %d hops, which is the limit: look for agents that delegate in a loop", maxHops)
 	}
+	if out.Terms.Control {
+		scopes = out.Terms.controlHopScopes(from.user.claims.Scopes, scopes)
+	}
 	if scope, wider := firstUncovered(from.user.claims.Scopes, scopes); wider {
 		return Signed{}, refuse(BrokenChain, "a hop can only narrow scopes, and the user does not hold %.80q", scope)
 	}
 	claims := s.newLink(m, out)
 	claims.Scopes, claims.Previous = scopes, jws.Digest([]byte(from.links[len(from.links)-1].Compact))
+	claims.Expires = dateOf(earliestExpiry(from.links))
+	if own := out.Terms.Expires; !own.IsZero() {
+		*claims.Expires = min(*claims.Expires, *dateOf(own))
+	}
 	hop, err := s.signLink(typHop, claims, maxHopBytes)
 	if err != nil {
 		return Signed{}, fmt.Errorf("sign the hop: %w", err)
@@ -119,6 +147,10 @@ func (s *Signer) SignHop(from *Request, scopes []string, out Outgoing) (Signed, 
 	m.Properties = append(m.Properties, broker.Property{Name: propHops, Value: strings.Join(append(hops, hop), ",")})
 	return Signed{m, claims.ID}, nil
 }
+
+// Address returns a request with its topics and reply key, and no user. An agent
+// starts nothing for it.
+func (s *Signer) Address(out Outgoing) (broker.Message, error) { return s.address("", out) }
 
 func (s *Signer) address(userID string, out Outgoing) (broker.Message, error) {
 	ns, self := s.cfg.Namespace, s.cfg.Component
@@ -145,6 +177,7 @@ func (s *Signer) newLink(m broker.Message, out Outgoing) linkClaims {
 	return linkClaims{
 		Issuer: s.cfg.Component.ID(), IssuedAt: dateOf(s.cfg.Now()), ID: rand.Text(), TaskID: new(out.Task.String()),
 		Bind: &binding{To: out.To.ID(), Message: messageDigest(m)},
+		Turn: out.Terms.Turn, Control: out.Terms.Control, Replica: out.Terms.Replica, StartBy: out.Terms.StartBy.Milliseconds(),
 	}
 }
 

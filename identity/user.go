@@ -86,6 +86,7 @@ type Request struct {
 	caller  trustcard.Component
 	replies ReplyPath
 	expires time.Time
+	control bool
 	links   []*link // the token, then the hops; none when trust is off
 }
 
@@ -105,7 +106,7 @@ func (r *Request) Bound() bool { return len(r.links) > 0 && r.links[0].Claims.Bi
 // Replies is where the answers go.
 func (r *Request) Replies() ReplyPath { return r.replies }
 
-// Expires is when verifiers stop accepting the user's token, skew included. It
+// Expires is when verifiers stop accepting the request's chain, skew included. It
 // is the zero time when trust is off.
 func (r *Request) Expires() time.Time { return r.expires }
 
@@ -115,8 +116,10 @@ type Link struct {
 	Signer, Key string
 	// Task is the task that the link starts, and ID its jti.
 	Task, ID string
+	// Turn is its [Terms.Turn].
+	Turn     string
 	IssuedAt time.Time
-	// Expires is the token's exp, without skew. A hop has the zero time.
+	// Expires is the token's exp, without skew. A hop has the zero time: see [Request.Terms].
 	Expires time.Time
 	// Narrows is set on a hop that lists scopes.
 	Narrows bool
@@ -128,7 +131,7 @@ func (r *Request) Links() []Link {
 	links := make([]Link, len(r.links))
 	for i := range r.links {
 		c := &r.links[i].Claims
-		links[i] = Link{Signer: c.Issuer, Key: r.links[i].key.Thumbprint(), Task: *c.TaskID, ID: c.ID, IssuedAt: c.IssuedAt.time()}
+		links[i] = Link{Signer: c.Issuer, Key: r.links[i].key.Thumbprint(), Task: *c.TaskID, ID: c.ID, Turn: c.Turn, IssuedAt: c.IssuedAt.time()}
 		if i == 0 {
 			links[i].Expires = c.Expires.time()
 		} else {

@@ -13,6 +13,7 @@ import (
 	"github.com/trustmesh/trustmesh/internal/memo"
 	"github.com/trustmesh/trustmesh/internal/observe"
 	"github.com/trustmesh/trustmesh/registry"
+	"github.com/trustmesh/trustmesh/trustcard"
 )
 
 // Verifier checks what arrives at one replica of a component. It is safe for
@@ -20,7 +21,9 @@ import (
 type Verifier struct {
 	cfg      Config
 	keys     *registry.Registry
+	instance trustcard.Instance // zero unless it is a [Member]'s
 	replays  replayMemory
+	ended    signerSets
 	seen     *memo.Map[string, *link]
 	meter    observe.Meter
 	refusals sync.Map // Reason → *atomic.Uint64
@@ -37,7 +40,8 @@ func NewVerifier(cfg Config, keys *registry.Registry) (*Verifier, error) {
 	}
 	return &Verifier{
 		cfg: cfg, keys: keys, meter: observe.From(context.Background()).Meter, seen: memo.New[string, *link](rememberedLinkBytes),
-		replays: replayMemory{share: cfg.Settings.ReplayShare, window: max(cfg.Settings.ClockSkew, minFreshness)},
+		replays: replayMemory{signerSets{share: cfg.Settings.ReplayShare, window: max(cfg.Settings.ClockSkew, minFreshness)}},
+		ended:   signerSets{share: cfg.Settings.ReplayShare, window: endedWindow},
 	}, nil
 }
 

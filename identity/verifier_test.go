@@ -206,7 +206,7 @@ func TestInspect(t *testing.T) {
 	w := newWorld()
 	v, m := w.verifier(planner), w.hop(billing, nil)
 	verify(t, v, m, accepted)
-	wantEqual(t, verdicts(v.Inspect(m), identity.Skipped), []string{"not revoked", "not a replay"})
+	wantEqual(t, verdicts(v.Inspect(m), identity.Skipped), []string{"is for this replica", "not revoked", "its turn has not ended", "not a replay"})
 	w.revoke()
 	report := v.Inspect(m)
 	wantEqual(t, verdicts(report, identity.Failed), nil)

@@ -50,6 +50,13 @@ type linkClaims struct {
 	Bind      *binding `json:"bind,omitzero"`
 	Scopes    []string `json:"scopes,omitzero"` // on a hop, nil inherits and empty leaves none
 
+	// These carry [Terms]. A verifier that skips them is no worse off than before
+	// they were made, and a control link has no scope to spare for it.
+	Turn    string `json:"turn,omitzero"`
+	Control bool   `json:"control,omitzero"`
+	Replica string `json:"replica,omitzero"`
+	StartBy int64  `json:"start_by,omitzero"` // in milliseconds
+
 	Name      string   `json:"name,omitzero"`
 	Email     string   `json:"email,omitzero"`
 	Roles     []string `json:"roles,omitempty"`

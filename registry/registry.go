@@ -226,12 +226,28 @@ func (r *Registry) Cards() []trustcard.Card {
 		}
 	}
 	for i := range cards {
-		cards[i].Keys = slices.Clone(cards[i].Keys)
+		cards[i].Keys, cards[i].Features = slices.Clone(cards[i].Keys), slices.Clone(cards[i].Features)
 	}
 	slices.SortFunc(cards, func(a, b trustcard.Card) int {
 		return cmp.Or(cmp.Compare(a.Component.String(), b.Component.String()), cmp.Compare(a.Instance.String(), b.Instance.String()))
 	})
 	return cards
+}
+
+// CardsOf returns the cards of one component's replicas that are trusted now,
+// the latest heard first. Do not change them.
+func (r *Registry) CardsOf(c trustcard.Component) []trustcard.Card {
+	now := r.cfg.Now()
+	for _, e := range r.entries(c.ID()) {
+		if e.owner != c {
+			continue
+		}
+		if slices.ContainsFunc(e.cards, func(card trustcard.Card) bool { return !card.ExpiresAt.After(now) }) {
+			return live(e.cards, now)
+		}
+		return slices.Clip(e.cards)
+	}
+	return nil
 }
 
 // sweep frees lapsed cards. Readers check expiry themselves.

@@ -22,6 +22,8 @@ type Card struct {
 	// IAM, on a gateway's card, is the id of the mesh's IAM service. It tells
 	// verifiers that they need its revocation list.
 	IAM string
+	// Features are what the replica announces.
+	Features []Feature
 }
 
 // wireCard may gain fields, since readers skip unknown ones. A field's meaning
@@ -35,6 +37,8 @@ type wireCard struct {
 	IssuedAt  float64 `json:"issued_at"`
 	ExpiresAt float64 `json:"expires_at"`
 	IAM       string  `json:"iam,omitzero"`
+
+	Features json.RawMessage `json:"features,omitzero"`
 }
 
 type keySet struct {
@@ -70,6 +74,9 @@ func (c Card) Message(unit TimeUnit) (broker.Message, error) {
 	w := wireCard{
 		Type: string(c.Component.typ), ID: c.Component.id, Namespace: c.Namespace.String(), Instance: c.Instance.name,
 		IssuedAt: unit.write(c.IssuedAt), ExpiresAt: unit.write(c.ExpiresAt), IAM: c.IAM,
+	}
+	if len(c.Features) > 0 {
+		w.Features, _ = strictjson.Marshal(c.Features) // Strings always encode.
 	}
 	for _, k := range c.Keys {
 		key, err := encodeJWK(k)
@@ -111,6 +118,7 @@ func ParseCard(ns Namespace, m broker.Message) (Card, error) {
 		return Card{}, errors.New("the card needs issued_at and expires_at")
 	}
 	card := Card{Namespace: ns, Component: owner, IssuedAt: readTime(w.IssuedAt), ExpiresAt: readTime(w.ExpiresAt)}
+	card.Features = readFeatures(w.Features)
 	if card.Instance, err = ParseInstance(w.Instance); err != nil {
 		return Card{}, err
 	}

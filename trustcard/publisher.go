@@ -16,6 +16,9 @@ import (
 	"github.com/trustmesh/trustmesh/internal/routines"
 )
 
+// propNotice marks a message on a sync topic that is news, and asks for no card.
+const propNotice = "noticeFrom"
+
 // PublisherConfig says whose card to publish, and how.
 type PublisherConfig struct {
 	Namespace Namespace
@@ -34,6 +37,8 @@ type PublisherConfig struct {
 	TimeUnit TimeUnit
 	// IAM is the card's [Card.IAM].
 	IAM string
+	// Features are the card's [Card.Features].
+	Features []Feature
 
 	Now    func() time.Time // default time.Now
 	Logger *zap.Logger      // default discards
@@ -118,7 +123,11 @@ func (p *Publisher) listen(ctx context.Context) error {
 			p.denied.Raise()
 		}
 	}))
-	onSync := func(broker.Message) { p.syncAsked.Raise() }
+	onSync := func(m broker.Message) {
+		if m.Properties.Get(propNotice) == "" {
+			p.syncAsked.Raise()
+		}
+	}
 	unsubscribe, err := broker.SubscribeAll(ctx, p.conn,
 		broker.Subscription{Filter: ns.Sync(self).Filter(), Handler: onSync},
 		broker.Subscription{Filter: ns.SyncAll(self.typ).Filter(), Handler: onSync},
@@ -216,7 +225,8 @@ func (p *Publisher) publish(ctx context.Context) error {
 	p.listed = p.cfg.Keys.PublicKeys(now)
 	m, err := Card{
 		Namespace: p.cfg.Namespace, Component: p.cfg.Component, Instance: p.cfg.Instance, IAM: p.cfg.IAM,
-		Keys: p.listed, IssuedAt: now, ExpiresAt: now.Add(max(cardLifeIntervals*p.cfg.Interval, shortestCardLife)),
+		Features: p.cfg.Features,
+		Keys:     p.listed, IssuedAt: now, ExpiresAt: now.Add(max(cardLifeIntervals*p.cfg.Interval, shortestCardLife)),
 	}.Message(p.cfg.TimeUnit)
 	if err != nil {
 		return err

@@ -60,7 +60,7 @@ func (r *Regime) authenticate(s *store, credential, kid string, isLogin bool) (i
 		h = handle{User: key.UserID, Key: key.ID, AuthTimeMS: toMillis(key.Created), ExpiresMS: toMillis(key.Expires)}
 		who.Source, who.TokenID = sourceKey, key.ID
 	}
-	found, err := s.holder(h)
+	found, err := s.holder(h, false)
 	if err != nil {
 		return iam.Identity{}, err
 	}
@@ -104,7 +104,7 @@ func (s *store) resolve(who iam.Identity) (principal, error) {
 		found.authTime = who.User.Claims.AuthTime
 		return found, err
 	case ours && (who.User == nil || who.User.Claims.Subject == h.User):
-		return s.holder(h)
+		return s.holder(h, who.Renewal)
 	case who.User != nil:
 		u, err := s.userByID(who.User.Claims.Subject)
 		found := principalOf(u, "the user was deleted")
@@ -114,7 +114,9 @@ func (s *store) resolve(who iam.Identity) (principal, error) {
 	return principal{refusal: "the identity is not one of this regime's"}, nil
 }
 
-func (s *store) holder(h handle) (principal, error) {
+// holder checks the credential too. For a renewal that is only whether an API key
+// has been revoked: a task outlasts the sign-in that began it.
+func (s *store) holder(h handle, renewal bool) (principal, error) {
 	u, err := s.userByID(h.User)
 	found := principalOf(u, "the user was deleted")
 	if found.authTime = fromMillis(h.AuthTimeMS); err != nil || found.refusal != "" {
@@ -125,14 +127,14 @@ func (s *store) holder(h handle) (principal, error) {
 		var n int
 		n, err = s.count("SELECT count(*) FROM iam_api_keys WHERE id = $1 AND user_id = $2", h.Key, u.ID)
 		live = n == 1
-	} else if live {
+	} else if live && !renewal {
 		var n int
 		n, err = s.count("SELECT count(*) FROM iam_logouts WHERE token_id = $1", h.Login)
 		live = n == 0 && h.Login != "" && (h.Epoch == u.loginEpoch || h.Login == u.keptLogin)
 	}
 	if !live {
 		found.refusal = "this credential of " + u.ID + " was revoked or logged out"
-	} else if h.ExpiresMS != 0 && toMillis(s.now) >= h.ExpiresMS {
+	} else if !renewal && h.ExpiresMS != 0 && toMillis(s.now) >= h.ExpiresMS {
 		found.refusal = "this credential of " + u.ID + " has expired"
 	}
 	return found, err

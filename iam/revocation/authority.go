@@ -85,8 +85,8 @@ func (a *Authority) revoke(ctx context.Context, e registry.Revocation) (registry
 	}
 	err := a.change(ctx, func(tx *sql.Tx, u *revwire.Update) (err error) {
 		e.At, e.Until = a.member.Now().UTC().Truncate(time.Millisecond), time.Time{}
-		if settings := a.member.Settings(); e.Kind == registry.RevokedUser || e.Kind == registry.RevokedTask || e.Kind == registry.RevokedToken {
-			e.Until = e.At.Add(settings.MaxTokenTTL + 2*settings.ClockSkew)
+		if e.Kind == registry.RevokedUser || e.Kind == registry.RevokedTask || e.Kind == registry.RevokedToken {
+			e.Until = e.At.Add(a.member.Settings().Retention())
 		}
 		if e, err = a.store.put(ctx, tx, e); err == nil {
 			u.Revocations, err = strictjson.Marshal([]registry.Revocation{e})

@@ -1,7 +1,7 @@
 // Package caller is the one client for calling an agent; gateways and
-// delegating agents share it. It repeats a request until the agent acknowledges
-// it, takes only authentic replies, puts them in order, fetches what was lost,
-// and gives up within a bounded time.
+// delegating agents share it. It finds a replica for a request, repeats the
+// request until that acknowledges it, takes only authentic replies, puts them in
+// order, fetches what was lost, passes renewals on, and gives up within a bounded time.
 //
 // [Client.Open] prepares an [Exchange], which is one turn of one task.
 package caller
@@ -13,39 +13,20 @@ import (
 	"fmt"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"go.opentelemetry.io/otel/trace"
 	"go.uber.org/zap"
 
-	"github.com/trustmesh/trustmesh/a2a"
 	"github.com/trustmesh/trustmesh/broker"
 	"github.com/trustmesh/trustmesh/identity"
 	"github.com/trustmesh/trustmesh/internal/fair"
 	"github.com/trustmesh/trustmesh/internal/observe"
 	"github.com/trustmesh/trustmesh/internal/routines"
+	"github.com/trustmesh/trustmesh/internal/taskwire"
 	"github.com/trustmesh/trustmesh/registry"
 	"github.com/trustmesh/trustmesh/trustcard"
-)
-
-const (
-	defaultAckTimeout     = 10 * time.Second
-	defaultSilenceTimeout = 20 * time.Second
-	// How long a call outlasts our own loss of the broker, and the silence of an
-	// agent with unsigned replies, which sends no heartbeat.
-	longSilence = 15 * time.Minute
-
-	firstRepeat   = 500 * time.Millisecond
-	longestRepeat = 2 * time.Second
-	// Status and response topics may overtake each other by this much.
-	reorderWindow = 250 * time.Millisecond
-	// A refusal that another replica or a moment's wait may mend gets retries.
-	transientRetries = 2
-	transientPause   = 50 * time.Millisecond
-
-	maxQueuedBytes = 96 << 20 // per exchange, above a whole result
-	maxStrays      = 16
-	closeGrace     = time.Second
 )
 
 var errOtherRequest = errors.New("it answers another request")
@@ -58,6 +39,8 @@ type Config struct {
 	SilenceTimeout time.Duration
 	// Unsigned reports whether an agent's replies count without MAC and receipt.
 	Unsigned func(agentID string) bool
+	// AtMostOnce reports whether a request to an agent may reach only one replica.
+	AtMostOnce func(agentID string) bool
 }
 
 // Client calls agents as one member.
@@ -69,6 +52,9 @@ type Client struct {
 	passes fair.Passes
 	undo   func()
 	idle   routines.Broadcast
+
+	replicas replicas
+	stopping atomic.Int64 // cancels that are on their way
 
 	mu   sync.RWMutex
 	open map[trustcard.TaskID][]*Exchange // several under a base-form token, or to get, cancel or follow
@@ -101,58 +87,10 @@ func (c *Client) Close() {
 	c.idle.Until(grace, func() bool {
 		c.mu.RLock()
 		defer c.mu.RUnlock()
-		return len(c.open) == 0
+		return len(c.open) == 0 && c.stopping.Load() == 0
 	})
 	c.group.Stop()
 	c.undo()
-}
-
-// Call is one request to an agent.
-type Call struct {
-	Agent trustcard.Component
-	Task  trustcard.TaskID
-	// Instance is the replica that holds the task, for all but its first message.
-	Instance trustcard.Instance
-	// Request needs no Version, ID or TaskID.
-	Request a2a.Request
-	// Known is the task as the caller has it. Events describe changes to that.
-	Known *a2a.Task
-	// Parent is the span that a turn's own belongs under, if any.
-	Parent trace.SpanContext
-	// Sign is called afresh for every message.
-	Sign func(identity.Outgoing) (identity.Signed, error)
-}
-
-// Result is how a turn ended.
-type Result struct {
-	Task     *a2a.Task
-	Instance trustcard.Instance
-	Receipt  string
-	// Body is the final reply, byte for byte as the receipt covers it.
-	Body []byte
-}
-
-// Failure is a turn that ended without a result.
-type Failure struct {
-	Agent  string
-	Reason string
-	// Refusal is the agent's own answer, if it gave one.
-	Refusal *a2a.Error
-	detail  string
-}
-
-func (f *Failure) Error() string {
-	if f.Refusal != nil {
-		return fmt.Sprintf("agent %s refused the request: %v", f.Agent, f.Refusal)
-	}
-	return fmt.Sprintf("agent %s %s (%s)", f.Agent, f.detail, f.Reason)
-}
-
-func (f *Failure) Unwrap() error {
-	if f.Refusal == nil {
-		return nil
-	}
-	return f.Refusal
 }
 
 // Open signs the request and checks that the broker can carry it, but sends
@@ -162,14 +100,26 @@ func (c *Client) Open(call Call) (*Exchange, error) {
 	if err != nil {
 		return nil, err
 	}
+	if err := c.add(e); err != nil {
+		e.span.End()
+		return nil, err
+	}
+	return e, nil
+}
+
+func (c *Client) unsigned(agent trustcard.Component) bool {
+	return c.cfg.Unsigned != nil && c.cfg.Unsigned(agent.ID())
+}
+
+func (c *Client) add(e *Exchange) error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if e.unsigned && slices.ContainsFunc(c.open[call.Task], func(other *Exchange) bool { return other.unsigned }) {
-		e.span.End()
-		return nil, errors.New("unsigned replies under one task id cannot be told apart: make these calls one after another")
+	task := e.call.Task
+	if e.unsigned && slices.ContainsFunc(c.open[task], func(other *Exchange) bool { return other.unsigned }) {
+		return errors.New("unsigned replies under one task id cannot be told apart: make these calls one after another")
 	}
-	c.open[call.Task] = append(slices.Clip(c.open[call.Task]), e)
-	return e, nil
+	c.open[task] = append(slices.Clip(c.open[task]), e)
+	return nil
 }
 
 func (c *Client) remove(e *Exchange) {
@@ -202,7 +152,7 @@ func (c *Client) route(m broker.Message) {
 		}
 		reply, err := c.member.VerifyReply(e.key, m)
 		if fault = err; err == nil && e.owns(m.Body) {
-			e.inbox.put(arrival{reply, topic.Final, m.Body})
+			e.inbox.put(arrival{reply, topic.Final, m.Properties.Get(taskwire.PropSignal) == taskwire.Yes, m.Body})
 			return
 		}
 	}
@@ -228,17 +178,26 @@ func (c *Client) wakeAll([]registry.Revocation) {
 	}
 }
 
+// notify passes over dropped messages, which any login that may answer us can bring
+// about. A call that has lost a reply finds that out from its numbers or its silence.
 func (c *Client) notify(event broker.Event) {
+	if event.Kind == broker.Dropped {
+		return
+	}
 	c.mu.RLock()
 	defer c.mu.RUnlock()
 	for _, exchanges := range c.open {
 		for _, e := range exchanges {
 			switch {
-			case event.Kind != broker.PublishDenied:
-				e.inbox.raise(&e.inbox.missed)
-			case event.Topic == e.first.Topic:
+			case event.Kind == broker.Reconnected:
+				e.inbox.raise(&e.inbox.reconnected)
+			case event.Kind == broker.PublishDenied && c.isRequestTo(e.call.Agent, event.Topic):
 				e.inbox.raise(&e.inbox.denied)
 			}
 		}
 	}
+}
+
+func (c *Client) isRequestTo(agent trustcard.Component, topic broker.Topic) bool {
+	return slices.ContainsFunc(c.member.Namespace().Requests(agent), func(f broker.Filter) bool { return f.Matches(topic) })
 }

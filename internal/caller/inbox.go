@@ -11,8 +11,9 @@ import (
 // arrival is a reply whose MAC holds, or that needs none.
 type arrival struct {
 	identity.Reply
-	final bool
-	body  []byte
+	final  bool
+	signal bool
+	body   []byte
 }
 
 func (a arrival) size() int { return len(a.body) + len(a.Receipt) + 128 }
@@ -21,9 +22,10 @@ func (a arrival) size() int { return len(a.body) + len(a.Receipt) + 128 }
 type inbox struct {
 	wake routines.Signal
 
-	missed    atomic.Bool // replies may have been lost
-	denied    atomic.Bool // the broker refused the request
-	cancelled atomic.Bool
+	reconnected atomic.Bool
+	overflowed  atomic.Bool // the queue has dropped a reply
+	denied      atomic.Bool // the broker refused the request
+	renewed     atomic.Bool
 
 	mu    sync.Mutex
 	queue []arrival
@@ -36,7 +38,7 @@ func (b *inbox) put(a arrival) {
 	if b.bytes+a.size() <= maxQueuedBytes {
 		b.queue, b.bytes = append(b.queue, a), b.bytes+a.size()
 	} else {
-		b.missed.Store(true)
+		b.overflowed.Store(true)
 	}
 	b.mu.Unlock()
 	b.wake.Raise()

@@ -289,6 +289,9 @@ func (t *remoteTurn) pass(e a2a.Event) error {
 	if e.Artifact != nil && len(e.Artifact.Artifact.Parts) == 0 {
 		return nil
 	}
+	if e.Artifact != nil { // A server may leave the id out of some of one artifact's updates.
+		e.Artifact.TaskID = t.remote.ID
+	}
 	before := t.remote.Status
 	t.remote.Apply(e)
 	switch {

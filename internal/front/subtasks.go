@@ -14,6 +14,7 @@ import (
 	"github.com/trustmesh/trustmesh/internal/live"
 	"github.com/trustmesh/trustmesh/internal/observe"
 	"github.com/trustmesh/trustmesh/internal/routines"
+	"github.com/trustmesh/trustmesh/internal/task/lifecycle"
 	"github.com/trustmesh/trustmesh/internal/taskwire"
 )
 
@@ -31,9 +32,11 @@ type subTask struct {
 	id, agent string
 	feed      *live.Feed // of the latest turn
 	stop      context.CancelFunc
-	waiting   *agent.Result
-	ended     bool
-	bytes     int
+	state     lifecycle.State
+	// question is how it last waited for input, and asked the feed of that turn.
+	question *agent.Result
+	asked    *live.Feed
+	bytes    int
 }
 
 func (s *subTasks) begin(ctx context.Context, turn *agent.Task) {
@@ -86,12 +89,13 @@ func (s *subTasks) send(group *routines.Group, agentID string, request a2a.Reque
 	message := request.Message
 	message.TaskID, message.ContextID = task.ID, task.ContextID
 	task.History, task.Status = append(task.History, message), a2a.Status{State: a2a.StateSubmitted, Time: time.Now()}
-	if message.TaskID = ""; sub.waiting != nil {
-		message.TaskID = sub.waiting.ID
+	message.TaskID = ""
+	if sub.state.Apply(lifecycle.Message).Next == lifecycle.Answered {
+		message.TaskID = sub.question.ID
 	}
 	ctx, stop := context.WithCancel(observe.Within(s.turnCtx, s.turnCtx, traceparent))
 	turn, feed := s.turn, live.New(task)
-	sub.feed, sub.stop, sub.waiting = feed, stop, nil
+	sub.asked, sub.feed, sub.stop = sub.feed, feed, stop
 	follower := feed.Follow()
 	started := group.Go(func(context.Context) {
 		defer stop()
@@ -99,7 +103,7 @@ func (s *subTasks) send(group *routines.Group, agentID string, request a2a.Reque
 			Agent: agentID, Message: message, Metadata: request.Metadata, OutputModes: request.AcceptedOutputModes,
 			OnEvent: func(e a2a.Event) error { feed.Publish(e); return nil },
 		})
-		s.conclude(sub, result, err)
+		s.conclude(sub, turn, result, err)
 	})
 	if !started {
 		feed.Break(&a2a.Error{Code: a2a.CodeServer, Message: "The agent is stopping"})
@@ -124,7 +128,7 @@ func (s *subTasks) take(agentID string, message a2a.Message) (*subTask, *a2a.Tas
 	}
 	task := sub.feed.Snapshot()
 	switch {
-	case sub.waiting == nil:
+	case !sub.state.On(lifecycle.Message).Allowed:
 		return nil, nil, &a2a.Error{Code: a2a.CodeUnsupported, Message: "The task is " + string(task.Status.State) + " and takes no further message"}
 	case cmp.Or(message.ContextID, task.ContextID) != task.ContextID:
 		return nil, nil, &a2a.Error{Code: a2a.CodeInvalidParams, Message: "Invalid params: the task belongs to another context"}
@@ -142,7 +146,7 @@ func (s *subTasks) trim(maxCount int) {
 		bytes += sub.bytes
 	}
 	s.all = slices.DeleteFunc(s.all, func(sub *subTask) bool {
-		drop := sub.ended && (count > maxCount || bytes > maxSubTaskBytes)
+		drop := sub.state.Ended() && (count > maxCount || bytes > maxSubTaskBytes)
 		if drop {
 			count, bytes = count-1, bytes-sub.bytes
 		}
@@ -150,9 +154,19 @@ func (s *subTasks) trim(maxCount int) {
 	})
 }
 
-func (s *subTasks) conclude(sub *subTask, result *agent.Result, err error) {
+// conclude takes the outcome of a sub-task's turn, which our own turn delegated.
+func (s *subTasks) conclude(sub *subTask, turn *agent.Task, result *agent.Result, err error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	if err != nil && slices.Contains(turn.WaitingSubTasks(), sub.question) { // The answer was not taken.
+		if sub.state.Apply(lifecycle.Refuse).Has(lifecycle.Restore) {
+			sub.feed.Break(refusedAnswer(sub, err))
+			sub.feed = sub.asked
+			return
+		}
+		turn.CancelSubTask(sub.question)
+		result, err = nil, context.Canceled
+	}
 	task := sub.feed.Snapshot()
 	failure, failed := errors.AsType[*agent.DelegationError](err)
 	if failed {
@@ -168,9 +182,15 @@ func (s *subTasks) conclude(sub *subTask, result *agent.Result, err error) {
 			task.Metadata = taskwire.With(task.Metadata, taskwire.KeyReason, failure.Reason)
 		}
 	}
+	if sub.state.Apply(lifecycle.Outcome(task.Status.State)).Has(lifecycle.Stop) { // A question has crossed its cancel.
+		turn.CancelSubTask(result)
+		sub.state.Apply(lifecycle.Stopped)
+		task.Status = a2a.Status{State: a2a.StateCanceled, Time: time.Now()}
+	}
 	task.Status = live.Stamp(task, task.Status)
-	if sub.ended, sub.bytes = task.Status.State.Ended(), 0; !sub.ended {
-		sub.waiting = result
+	sub.question, sub.asked, sub.bytes = nil, nil, 0
+	if sub.state == lifecycle.Waiting {
+		sub.question = result
 	}
 	s.trim(maxSubTasks) // Before this result counts, so that it can be read.
 	for _, artifact := range task.Artifacts {
@@ -182,6 +202,14 @@ func (s *subTasks) conclude(sub *subTask, result *agent.Result, err error) {
 	sub.feed.Advance(task)
 }
 
+func refusedAnswer(sub *subTask, err error) *a2a.Error {
+	var reason string
+	if failure, ok := errors.AsType[*agent.DelegationError](err); ok {
+		reason = failure.Reason
+	}
+	return a2a.NewError(a2a.CodeServer, "The task still waits for an answer: "+err.Error(), reason, sub.id)
+}
+
 // cancel returns once the sub-task counts as cancelled.
 func (s *subTasks) cancel(ctx context.Context, agentID, id string) error {
 	for {
@@ -189,7 +217,7 @@ func (s *subTasks) cancel(ctx context.Context, agentID, id string) error {
 		if running == nil {
 			return err
 		}
-		// The turn may end in a question after all, and then that is cancelled.
+		// The turn may complete after all, and then the cancel is refused.
 		if _, err := running.Wait(ctx); err != nil {
 			return err
 		}
@@ -204,16 +232,17 @@ func (s *subTasks) stop(agentID, id string) (*live.Feed, error) {
 	if err != nil {
 		return nil, err
 	}
-	switch task := sub.feed.Snapshot(); {
-	case sub.waiting != nil:
-		s.turn.CancelSubTask(sub.waiting)
-		task.Status = a2a.Status{State: a2a.StateCanceled, Time: time.Now()}
-		sub.feed, sub.waiting, sub.ended = live.New(task), nil, true
-	case !sub.ended:
+	task := sub.feed.Snapshot()
+	switch step := sub.state.Apply(lifecycle.Cancel); {
+	case !step.Allowed:
+		return nil, &a2a.Error{Code: a2a.CodeTaskNotCancelable, Message: "The task is already " + string(task.Status.State)}
+	case step.Next == lifecycle.Canceling:
 		sub.stop()
 		return sub.feed, nil
-	case task.Status.State != a2a.StateCanceled:
-		return nil, &a2a.Error{Code: a2a.CodeTaskNotCancelable, Message: "The task is already " + string(task.Status.State)}
+	case step.Has(lifecycle.Stop):
+		s.turn.CancelSubTask(sub.question)
+		task.Status = a2a.Status{State: a2a.StateCanceled, Time: time.Now()}
+		sub.feed, sub.question = live.New(task), nil
 	}
 	return nil, nil
 }

@@ -26,7 +26,7 @@ func (p *part) startAgent(ctx context.Context) error {
 		Card:     a2a.AgentCard{Description: description, Skills: []a2a.Skill{{ID: p.ID, Name: p.ID, Description: description}}},
 		MeshSize: len(p.mesh.File.Components), Peers: externalPeers(p.mesh.File, p.Component),
 		RequireScopes: p.RequireScopes, RequireBinding: p.RequireBinding,
-		MaxConcurrent: p.Agent.MaxConcurrent, DrainTimeout: p.Agent.DrainTimeout.Duration(),
+		MaxConcurrent: p.Agent.MaxConcurrent, DrainTimeout: p.Agent.DrainTimeout.Duration(), AtMostOnce: p.Agent.Delivery == meshfile.AtMostOnce,
 		AckTimeout: p.Agent.AckTimeout.Duration(), SilenceTimeout: p.Agent.SilenceTimeout.Duration(),
 	}
 	for _, other := range p.mesh.File.Components {

@@ -37,7 +37,7 @@ func (p *part) startGateway(ctx context.Context) error {
 	}
 	p.url = scheme + meshfile.Dialable(withPortOf(p.Listen, listener.Addr()))
 	cfg := gateway.Config{
-		Agents: offeredAgents(p.mesh.File), Members: p.mesh.File.ACL().Members, DefaultAgent: s.DefaultAgent, Development: !p.UseAuthorization,
+		Agents: p.offeredAgents(p.mesh.File), Members: p.mesh.File.ACL().Members, DefaultAgent: s.DefaultAgent, Development: !p.UseAuthorization,
 		CacheCeiling: cmp.Or(s.IAMCache.Duration(), -1), AuditDatabase: p.Audit.Database, AuditRetention: p.Audit.Retention.Duration(),
 		Database: s.Database, Retention: s.Retention.Duration(), MaxRunningTasks: s.MaxRunningTasks,
 		TLS: tlsConfig, PublicURL: s.PublicURL, CORSOrigins: s.CORSOrigins, RequestsPerMinute: s.RequestsPerMinute, Burst: s.Burst,
@@ -65,10 +65,14 @@ func (p *part) startGateway(ctx context.Context) error {
 	return nil
 }
 
-func offeredAgents(f *meshfile.File) []gateway.Agent {
+func (p *part) offeredAgents(f *meshfile.File) []gateway.Agent {
 	var agents []gateway.Agent
 	for _, c := range f.OfType(trustcard.Agent) {
-		agents = append(agents, gateway.Agent{ID: c.ID, Workspace: c.Workspace, Calls: c.Calls, UnsignedReplies: c.UnsignedReplies})
+		agents = append(agents, gateway.Agent{
+			ID: c.ID, Workspace: c.Workspace, Calls: c.Calls, UnsignedReplies: c.UnsignedReplies, RequireScopes: c.RequireScopes,
+			MaxTurn:    c.Agent.MaxTurn.Duration(),
+			AtMostOnce: c.Agent.Delivery == meshfile.AtMostOnce || p.Agent.Delivery == meshfile.AtMostOnce,
+		})
 	}
 	return agents
 }

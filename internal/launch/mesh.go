@@ -192,7 +192,7 @@ func (m *Mesh) Reload(f *meshfile.File) error {
 	m.latest.Store(f)
 	for _, p := range m.parts {
 		if p.gateway != nil {
-			if err := p.gateway.SetAgents(offeredAgents(f)); err != nil {
+			if err := p.gateway.SetAgents(p.offeredAgents(f)); err != nil {
 				return err
 			}
 		}

@@ -40,5 +40,12 @@ func (f *File) IAM() string {
 func (f *File) Trust(c Component) identity.Settings {
 	settings := c.Trust()
 	settings.IAM, settings.BaseForm = f.IAM(), !c.Binding
+	if c.Type == trustcard.IAM { // It keeps revocations for the longest turn of any.
+		for _, other := range f.Components {
+			if turn := other.Agent.MaxTurn.Duration(); turn > settings.TurnLimit(0) {
+				settings.MaxTurn = turn
+			}
+		}
+	}
 	return settings
 }

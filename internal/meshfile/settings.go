@@ -37,6 +37,8 @@ type Settings struct {
 		AckTimeout     Seconds `yaml:"ack_timeout_seconds"`
 		SilenceTimeout Seconds `yaml:"silence_timeout_seconds"`
 		DrainTimeout   Seconds `yaml:"drain_seconds"`
+		MaxTurn        Seconds `yaml:"max_turn_seconds"`
+		Delivery       string  `yaml:"delivery"`
 	} `yaml:"agent"`
 
 	Registry struct {
@@ -62,10 +64,17 @@ const (
 	EphemeralKeys  = "ephemeral"
 )
 
+// Values of agent.delivery.
+const (
+	AtLeastOnce = "at_least_once"
+	AtMostOnce  = "at_most_once"
+)
+
 // defaultSettings leaves at zero what the packages default themselves.
 func defaultSettings() Settings {
 	s := Settings{SignInSettings: defaultSignIn()}
 	s.Gateway.IAMCache, s.IAM.Bootstrap = 60, BootstrapByToken
+	s.Agent.Delivery = AtLeastOnce
 	s.TrustManager.Enabled, s.TrustManager.ClockSkew = true, 300
 	s.TrustCard.Keys, s.TrustCard.TimeUnit, s.TrustCard.RotateEvery = PersistentKeys, "s", 30*24*60*60
 	return s
@@ -78,7 +87,7 @@ func (s Settings) Trust() identity.Settings {
 		Disabled: !t.Enabled, CardInterval: t.CardInterval.Duration(), TokenTTL: t.TokenTTL.Duration(), MaxTokenTTL: t.MaxTokenTTL.Duration(),
 		ClockSkew:   max(t.ClockSkew.Duration(), time.Nanosecond), // Zero would mean the default.
 		RotateEvery: s.TrustCard.RotateEvery.Duration(), WriteAuthToken: s.Identity.WriteAuthToken, ReplayShare: s.Identity.ReplayShare,
-		RevocationsMaxAge: s.Registry.RevocationsMaxAge.Duration(),
+		RevocationsMaxAge: s.Registry.RevocationsMaxAge.Duration(), MaxTurn: s.Agent.MaxTurn.Duration(),
 	}
 	if s.TrustCard.TimeUnit == "ms" {
 		out.CardTimeUnit = trustcard.Milliseconds
@@ -102,6 +111,7 @@ func (s Settings) check(node yamlconf.Node) error {
 		{"agent", "ack_timeout_seconds", int(s.Agent.AckTimeout)},
 		{"agent", "silence_timeout_seconds", int(s.Agent.SilenceTimeout)},
 		{"agent", "drain_seconds", int(s.Agent.DrainTimeout)},
+		{"agent", "max_turn_seconds", int(s.Agent.MaxTurn)},
 	} {
 		if err := checkPositive(node.At(setting.block), setting.key, setting.value); err != nil {
 			return err
@@ -112,6 +122,8 @@ func (s Settings) check(node yamlconf.Node) error {
 		return node.At("trustcard", "keys").Errorf("keys must be %s or %s; for a key of your own, set pem_file", PersistentKeys, EphemeralKeys)
 	case card.TimeUnit != "s" && card.TimeUnit != "ms":
 		return node.At("trustcard", "card_time_unit").Errorf("card_time_unit must be s or ms")
+	case s.Agent.Delivery != AtLeastOnce && s.Agent.Delivery != AtMostOnce:
+		return node.At("agent", "delivery").Errorf("delivery must be %s or %s", AtLeastOnce, AtMostOnce)
 	}
 	unrotated := s.Trust()
 	unrotated.RotateEvery = 0

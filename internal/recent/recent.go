@@ -72,6 +72,19 @@ func (s *Set) Add(id string, until, now time.Time) error {
 	return nil
 }
 
+// Has reports whether id is in the set. It may be so for a while past its time.
+func (s *Set) Has(id string) bool {
+	hash := maphash.String(s.seed, id)
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, b := range s.buckets {
+		if _, seen := b.ids[hash]; seen {
+			return true
+		}
+	}
+	return false
+}
+
 // Sweep frees what has lapsed. Add does this too; Sweep is for idle sets.
 func (s *Set) Sweep(now time.Time) {
 	s.mu.Lock()

@@ -1,6 +1,9 @@
 package taskrun
 
-import "time"
+import (
+	"math"
+	"time"
+)
 
 const (
 	defaultRetention  = 30 * 24 * time.Hour
@@ -15,6 +18,15 @@ const (
 	// An agent remembers for 20 minutes that it ran a message. Sent again after
 	// that, the message would run twice.
 	resendWindow = 15 * time.Minute
+
+	controlTTL = time.Minute
+	// A turn's tokens outlast its deadline by this, so that the turn ends first.
+	deadlineMargin = 3 * time.Second
+	// How long an agent has to report a turn's time-out, or its result after a takeover.
+	limitGrace      = time.Second
+	minRenewalPause = 250 * time.Millisecond
+	maxRenewalPause = 10 * time.Second
+	never           = time.Duration(math.MaxInt64)
 
 	leaveTimeout = 2 * time.Second
 	// A task that ends within firstSave costs two writes in all. Later saves are

@@ -7,6 +7,7 @@ import (
 	"github.com/trustmesh/trustmesh/a2a"
 	"github.com/trustmesh/trustmesh/internal/caller"
 	"github.com/trustmesh/trustmesh/internal/live"
+	"github.com/trustmesh/trustmesh/internal/task/lifecycle"
 	"github.com/trustmesh/trustmesh/internal/taskstore"
 	"github.com/trustmesh/trustmesh/internal/taskwire"
 )
@@ -43,21 +44,21 @@ func (r *Runner) settle(record *taskstore.Record, result caller.Result) {
 	r.end(record, result.Task.Status)
 }
 
-// fail ends a record that has no answer from its agent: as failed or, if
-// someone asked for that, as cancelled.
-func (r *Runner) fail(record *taskstore.Record, reason, text string) {
-	state := a2a.StateFailed
-	if record.Turn.Cancel {
-		state = a2a.StateCanceled
-	}
+func stateOf(record taskstore.Record) lifecycle.State {
+	return lifecycle.Of(record.Status.State, record.Turn.Cancel)
+}
+
+// fail ends a record that has no answer from its agent.
+func (r *Runner) fail(record *taskstore.Record, state lifecycle.State, reason, text string) {
 	if dropReceipt(record); reason != "" {
 		record.Metadata = taskwire.With(record.Metadata, taskwire.KeyReason, reason)
 	}
-	r.end(record, taskwire.Remark(state, text, r.now()))
+	r.end(record, taskwire.Remark(state.A2A(), text, r.now()))
 }
 
 func (r *Runner) end(record *taskstore.Record, status a2a.Status) {
 	record.Runner, record.Status = "", live.Stamp(record.Task, status)
+	record.Turn.Grant.Credential = nil
 	if record.Status.Time = r.now(); status.Message != nil {
 		record.Status.Message.Role = a2a.RoleAgent // An agent cannot put words in the user's mouth.
 		record.History = append(record.History, *record.Status.Message)

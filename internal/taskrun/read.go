@@ -6,6 +6,7 @@ import (
 	"sync"
 
 	"github.com/trustmesh/trustmesh/a2a"
+	"github.com/trustmesh/trustmesh/identity"
 	"github.com/trustmesh/trustmesh/internal/live"
 	"github.com/trustmesh/trustmesh/internal/routines"
 	"github.com/trustmesh/trustmesh/internal/taskstore"
@@ -19,13 +20,22 @@ func (r *Runner) Get(ctx context.Context, id string) (taskstore.Record, error) {
 			record.Task = heard
 		}
 	}
-	return record, r.stored(err)
+	return record, err
 }
 
 // Head is [Runner.Get] without the task's result.
 func (r *Runner) Head(ctx context.Context, id string) (taskstore.Record, error) {
 	record, err := r.store.Head(ctx, id)
 	return record, r.stored(err)
+}
+
+// MayUseContext reports whether a context is new or the user's own.
+func (r *Runner) MayUseContext(ctx context.Context, contextID string, user identity.Claims) (bool, error) {
+	if contextID == "" {
+		return true, nil
+	}
+	owner, err := r.store.ContextOwner(ctx, contextID)
+	return err == nil && (owner == "" || owner == taskstore.OwnerOf(user)), r.stored(err)
 }
 
 // List returns a page of tasks as they are stored.

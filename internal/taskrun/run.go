@@ -18,6 +18,7 @@ import (
 	"github.com/trustmesh/trustmesh/internal/live"
 	"github.com/trustmesh/trustmesh/internal/observe"
 	"github.com/trustmesh/trustmesh/internal/routines"
+	"github.com/trustmesh/trustmesh/internal/task/lifecycle"
 	"github.com/trustmesh/trustmesh/internal/taskstore"
 	"github.com/trustmesh/trustmesh/internal/taskwire"
 	"github.com/trustmesh/trustmesh/trustcard"
@@ -28,16 +29,17 @@ type writer func(context.Context, *taskstore.Record) error
 
 // run is one turn of a task, followed by this replica.
 type run struct {
-	runner   *Runner
-	id       string
-	from     int64 // the revision that it began from
-	feed     *live.Feed
-	exchange *caller.Exchange
-	dirty    routines.Signal
+	runner    *Runner
+	id, agent string
+	started   time.Time
+	from      int64 // the revision that it began from
+	feed      *live.Feed
+	exchange  *caller.Exchange
+	dirty     routines.Signal
 	// stored is set once the turn is this run's. Until then it may lose to another.
 	stored atomic.Bool
-	// joined says that it subscribed to the turn, and sent no message.
-	joined bool
+	// takenOver says that another replica began the turn.
+	takenOver bool
 	// before is the task as it waited for this turn's message, if it did.
 	before *taskstore.Record
 	// record belongs to whichever of start, keepSaved and follow is writing.
@@ -46,44 +48,61 @@ type run struct {
 	mu        sync.Mutex
 	instance  string
 	cancelled bool
+	user      identity.Claims
+	grant     taskstore.Grant
+	ended     bool // the grant has
+	timer     *time.Timer
 }
 
 func (r *Runner) newRun(record taskstore.Record) *run {
+	turn := &record.Turn
+	turn.Grant = r.grantOf(*turn)
 	return &run{
-		runner: r, id: record.ID, from: record.Revision, feed: live.New(record.Task), dirty: routines.NewSignal(),
-		record: record, instance: record.Turn.Instance, cancelled: record.Turn.Cancel,
+		runner: r, id: record.ID, agent: record.Agent, started: turn.Started, from: record.Revision,
+		feed: live.New(record.Task), dirty: routines.NewSignal(),
+		record: record, instance: turn.Instance, cancelled: turn.Cancel, user: turn.User, grant: turn.Grant,
 	}
 }
 
-// open prepares a request about a task, signed for a user.
-func (r *Runner) open(ctx context.Context, record taskstore.Record, user identity.Claims, request a2a.Request) (*caller.Exchange, error) {
-	call := caller.Call{Request: request, Known: record.Task, Parent: trace.SpanContextFromContext(ctx), Sign: func(out identity.Outgoing) (identity.Signed, error) {
-		return r.member.SignUser(user, out)
-	}}
+// callFor addresses a call about a task. It still needs its request and its Sign.
+func (r *Runner) callFor(record taskstore.Record, grant taskstore.Grant) (caller.Call, error) {
+	call := caller.Call{Known: record.Task, Turn: grant.Turn, RequireScopes: r.cfg.Policy.RequireScopes(record.Agent)}
 	var agentErr, taskErr, instanceErr error
 	call.Agent, agentErr = trustcard.NewComponent(trustcard.Agent, record.Agent)
 	call.Task, taskErr = trustcard.ParseTaskID(record.ID)
-	if record.Turn.Instance != "" {
-		call.Instance, instanceErr = trustcard.ParseInstance(record.Turn.Instance)
-	}
-	if err := cmp.Or(agentErr, taskErr, instanceErr); err != nil {
+	call.Instance, instanceErr = trustcard.ParseInstance(record.Turn.Instance)
+	return call, cmp.Or(agentErr, taskErr, instanceErr)
+}
+
+func (t *run) open(ctx context.Context, request a2a.Request) (*caller.Exchange, error) {
+	call, err := t.runner.callFor(t.record, t.record.Turn.Grant)
+	if err != nil {
 		return nil, err
 	}
-	return r.calls.Open(call)
+	call.Request, call.Parent = request, trace.SpanContextFromContext(ctx)
+	call.TurnEnded, call.Resent = t.turnEnded, t.takenOver && request.Method.Sends()
+	call.Sign = func(out identity.Outgoing) (identity.Signed, error) {
+		user, grant := t.authority()
+		return t.runner.sign(user, grant, out)
+	}
+	return t.runner.calls.Open(call)
 }
 
 // start stores the turn and only then sends its request. One that cannot be
 // signed or carried is never stored.
 func (t *run) start(ctx context.Context, request a2a.Request, write writer) (err error) {
 	r := t.runner
-	if t.exchange, err = r.open(ctx, t.record, t.record.Turn.User, request); err != nil {
+	if t.exchange, err = t.open(ctx, request); err != nil {
 		return err
 	}
-	if t.joined = !request.Method.Sends(); t.cancelled {
-		t.exchange.Cancel()
-	}
+	cancelled := t.cancelled // Once the run is entered, that needs the lock.
 	if err = r.enter(t.id, t); err == nil {
 		err = t.write(ctx, write)
+	}
+	if err == nil && cancelled {
+		t.exchange.Cancel()
+	} else if err == nil && !t.record.Turn.Grant.Renewed.IsZero() { // Its last follower may not have passed that on.
+		t.exchange.Renew()
 	}
 	if t.stored.Store(err == nil); err == nil && !r.group.Go(t.follow) {
 		err = &Interrupted{t.id, ErrStopping} // The next replica runs it, so it must not be sent again.
@@ -104,8 +123,8 @@ func (t *run) write(ctx context.Context, write writer) error {
 // cancel asks the agent to end the task; the feed says how it did.
 func (t *run) cancel() {
 	t.mu.Lock()
-	defer t.mu.Unlock()
 	t.cancelled = true
+	t.mu.Unlock()
 	t.exchange.Cancel()
 	t.dirty.Raise()
 }
@@ -121,7 +140,8 @@ func (t *run) follow(ctx context.Context) {
 	defer t.feed.Break(&Interrupted{t.id, ErrStopping})
 	defer r.leave(t.id, t)
 	turn, stop := context.WithCancelCause(ctx)
-	defer r.whenRevoked(t.id, t.record.Turn, stop)()
+	defer t.endWhenRevoked()()
+	defer t.limit()()
 	var saver sync.WaitGroup
 	saver.Go(func() { t.keepSaved(turn, stop) })
 	result, err := t.exchange.Wait(turn, t.hear)
@@ -132,10 +152,7 @@ func (t *run) follow(ctx context.Context) {
 
 	failure, failed := errors.AsType[*caller.Failure](err)
 	switch {
-	case errors.Is(err, errRevoked), failed && failure.Reason == string(identity.Revoked) && (failure.Refusal == nil || r.revoked(t.id, t.record.Turn)):
-		r.endRevoked(&t.record)
-		err = t.persist(ctx)
-	case failed && t.before != nil && failure.Refusal != nil && failure.Refusal.Code != a2a.CodeTaskNotFound && !t.record.Turn.Cancel:
+	case failed && failure.State == lifecycle.Waiting && t.before != nil && !t.record.Turn.Cancel:
 		// The agent did not take the message, so the task still waits for one.
 		t.before.Revision = t.record.Revision
 		t.record = *t.before
@@ -144,11 +161,8 @@ func (t *run) follow(ctx context.Context) {
 			t.feed.Break(failure.Refusal)
 		}
 	case failed:
-		r.log.Warn("a task failed", zap.String("task_id", t.id), zap.String("reason", failure.Reason), zap.Error(failure))
-		r.fail(&t.record, failure.Reason, failure.Error())
-		if err = t.persist(ctx); err == nil && t.joined { // A subscription that fails leaves its task running.
-			r.tellToStop(t.record, t.record.Turn.User)
-		}
+		t.fail(failure)
+		err = t.persist(ctx)
 	case err == nil:
 		r.settle(&t.record, result)
 		err = t.persist(ctx)
@@ -161,6 +175,24 @@ func (t *run) follow(ctx context.Context) {
 	} else if err == nil {
 		t.feed.Advance(t.record.Task)
 	}
+}
+
+// fail gives the record the end that its exchange came to.
+func (t *run) fail(failure *caller.Failure) {
+	r, state, text := t.runner, failure.State, failure.Error()
+	if !state.Ended() { // It would wait again, but is cancelled or its question is not at hand.
+		state = stateOf(t.record).On(lifecycle.Abort).Next
+		r.tellToStop(t.record, t.record.Turn.Grant)
+	}
+	switch {
+	case failure.Reason == "":
+		text = ""
+	case failure.Reason == string(identity.Revoked) && failure.Refusal == nil:
+		text = revokedText
+	default:
+		r.log.Warn("a task failed", zap.String("task_id", t.id), zap.String("reason", failure.Reason), zap.Error(failure))
+	}
+	r.fail(&t.record, state, failure.Reason, text)
 }
 
 func (t *run) hear(event a2a.Event) error {
@@ -185,22 +217,37 @@ func (t *run) catchUp() {
 }
 
 // keepSaved stores progress, many changes in one write. Losing some is no harm,
-// since the agent is asked for the whole task after a takeover.
+// since the agent is asked for the whole task after a takeover. It renews the
+// grant too, since a record has one writer at a time.
 func (t *run) keepSaved(ctx context.Context, stop context.CancelCauseFunc) {
-	for pause := firstSave; routines.Sleep(ctx, pause); {
+	if !routines.Sleep(ctx, firstSave) {
+		return
+	}
+	renewal := time.NewTimer(t.untilRenewal())
+	defer renewal.Stop()
+	// While resting, changes wait in the signal.
+	dirty, rested := t.dirty, (<-chan time.Time)(nil)
+	for ctx.Err() == nil {
+		var err error
 		select {
 		case <-ctx.Done():
-			return
-		case <-t.dirty:
+		case <-rested:
+			dirty, rested = t.dirty, nil
+		case <-renewal.C:
+			var pause time.Duration
+			pause, err = t.renew(ctx)
+			renewal.Reset(pause)
+		case <-dirty:
+			began := time.Now()
+			t.catchUp()
+			err = t.write(ctx, t.runner.store.Update)
+			dirty, rested = nil, time.After(max(saveInterval, saveShare*time.Since(began)))
 		}
-		began := time.Now()
-		t.catchUp()
-		if err := t.write(ctx, t.runner.store.Update); errors.Is(err, taskstore.ErrChanged) {
+		if errors.Is(err, taskstore.ErrChanged) {
 			stop(err)
 		} else if err != nil {
 			t.dirty.Raise()
 		}
-		pause = max(saveInterval, saveShare*time.Since(began))
 	}
 }
 

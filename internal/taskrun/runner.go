@@ -19,7 +19,9 @@ import (
 	"github.com/trustmesh/trustmesh/internal/caller"
 	"github.com/trustmesh/trustmesh/internal/diskfull"
 	"github.com/trustmesh/trustmesh/internal/routines"
+	"github.com/trustmesh/trustmesh/internal/task/notice"
 	"github.com/trustmesh/trustmesh/internal/taskstore"
+	"github.com/trustmesh/trustmesh/trustcard"
 )
 
 // These leave the task as it is stored; the client may try again.
@@ -37,20 +39,23 @@ type Config struct {
 	Retention  time.Duration
 	MaxRunning int
 	Calls      caller.Config
+	Policy     Policy
 }
 
 // Runner is one replica's share of the tasks in a store.
 type Runner struct {
-	cfg    Config
-	member *identity.Member
-	log    *zap.Logger
-	store  *taskstore.Store
-	calls  *caller.Client
-	id     string
-	group  *routines.Group
-	left   routines.Broadcast // wakes when a run leaves
-	shared sharedKey
-	pulse  pulse
+	cfg      Config
+	member   *identity.Member
+	log      *zap.Logger
+	store    *taskstore.Store
+	calls    *caller.Client
+	notices  *notice.Sender
+	unlisten func()
+	id       string
+	group    *routines.Group
+	left     routines.Broadcast // wakes when a run leaves
+	shared   sharedKey
+	pulse    pulse
 
 	mu       sync.Mutex
 	runs     map[string]*run
@@ -73,6 +78,13 @@ func Start(ctx context.Context, member *identity.Member, cfg Config) (*Runner, e
 		r.calls, err = caller.New(ctx, member, cfg.Calls)
 	}
 	if err != nil {
+		return nil, errors.Join(err, store.Close())
+	}
+	r.notices = notice.NewSender(ctx, member, cfg.Policy.Reach)
+	r.unlisten, err = notice.Listen(ctx, member, trustcard.Agent, r.relay)
+	if err != nil {
+		r.notices.Close()
+		r.calls.Close()
 		return nil, errors.Join(err, store.Close())
 	}
 	r.every(beatInterval, "renew this replica's lease", r.beat)
@@ -103,7 +115,9 @@ func (r *Runner) Drain(ctx context.Context) {
 // Close lets go of every task at once, and closes the store.
 func (r *Runner) Close() {
 	r.group.Stop()
+	r.unlisten()
 	r.calls.Close()
+	r.notices.Close()
 	ctx, cancel := context.WithTimeout(context.Background(), leaveTimeout)
 	defer cancel()
 	if err := errors.Join(r.store.Leave(ctx, r.id), r.store.Close()); err != nil {

@@ -10,7 +10,9 @@ import (
 	"strings"
 
 	"github.com/trustmesh/trustmesh/a2a"
+	"github.com/trustmesh/trustmesh/iam"
 	"github.com/trustmesh/trustmesh/identity"
+	"github.com/trustmesh/trustmesh/internal/task/lifecycle"
 	"github.com/trustmesh/trustmesh/internal/taskstore"
 	"github.com/trustmesh/trustmesh/internal/taskwire"
 	"github.com/trustmesh/trustmesh/trustcard"
@@ -18,8 +20,10 @@ import (
 
 // Send is a message, and the attested user who sends it.
 type Send struct {
-	User    identity.Claims
-	Request a2a.Request
+	User identity.Claims
+	// Credential is how the user signed in. Without it the turn's grant is not renewed.
+	Credential *iam.Identity
+	Request    a2a.Request
 	// NewTask is the id for a task that this starts. The default is a fresh one.
 	NewTask trustcard.TaskID
 	// Reply gets what the request's method asks for. The task goes on whether or
@@ -43,7 +47,7 @@ func (r *Runner) Continue(ctx context.Context, record taskstore.Record, s Send) 
 		return &a2a.Error{Code: a2a.CodeInvalidParams, Message: "Invalid params: the task belongs to another context: leave contextId out"}
 	case slices.ContainsFunc(record.History, func(m a2a.Message) bool { return m.ID == message.ID && m.Role == a2a.RoleUser }):
 		return r.Answer(ctx, record, s.Request, s.Reply) // The client is repeating itself.
-	case !state.Waiting():
+	case !stateOf(record).On(lifecycle.Message).Has(lifecycle.BeginTurn):
 		return errTakesNoMessage(state)
 	}
 	turn := r.newRun(r.nextTurn(record, s))
@@ -71,6 +75,7 @@ func (r *Runner) nextTurn(record taskstore.Record, s Send) taskstore.Record {
 	maps.DeleteFunc(metadata, func(key string, _ json.RawMessage) bool { return strings.HasPrefix(key, ownKeys) })
 	record.Runner, record.Turn = r.id, taskstore.Turn{
 		User: s.User, Started: r.now(), Instance: record.Turn.Instance, Metadata: metadata, OutputModes: s.Request.AcceptedOutputModes,
+		Grant: newGrant(r.cfg.Policy.Terms(record.Agent), s.Credential, r.now()),
 	}
 	if record.Turn.Gateway = r.member.Component().ID(); !r.member.Settings().Disabled {
 		record.Turn.Key = r.member.Keys().Current().ID()

@@ -13,6 +13,7 @@ import (
 	"github.com/trustmesh/trustmesh/a2a"
 	"github.com/trustmesh/trustmesh/internal/diskfull"
 	"github.com/trustmesh/trustmesh/internal/routines"
+	"github.com/trustmesh/trustmesh/internal/task/lifecycle"
 	"github.com/trustmesh/trustmesh/internal/taskstore"
 )
 
@@ -46,7 +47,7 @@ type sharedKey struct {
 }
 
 // shareKeys has every replica's card list the keys of all, for as long as a
-// token signed with one can be valid.
+// token signed with one can be valid. A turn that runs longer gets new tokens.
 func (r *Runner) shareKeys(ctx context.Context) error {
 	ring, settings, gateway := r.member.Keys(), r.member.Settings(), r.member.Component().ID()
 	if own := ring.Current().Public(); own.ID() != r.shared.id || time.Since(r.shared.at) > shareInterval {
@@ -102,26 +103,34 @@ func (r *Runner) adoptOrphans(ctx context.Context) error {
 	return fault
 }
 
-// canTakeOver is false once the turn's first token would have expired, so that
-// stored claims never outlast their attestation; and where the message might run
-// twice: at an agent with unsigned replies, or one that may have forgotten it.
+// canTakeOver is false once the turn's time is up, and where the message might run
+// twice: at an agent with unsigned replies, or one that may have forgotten it. A
+// message is sent again only while its grant lasts.
 func (r *Runner) canTakeOver(record taskstore.Record) bool {
-	age := r.now().Sub(record.Turn.Started)
-	return age < r.member.Settings().TokenTTL && !r.cfg.Calls.Unsigned(record.Agent) && (age < resendWindow || record.Turn.Instance != "")
+	now, grant := r.now(), r.grantOf(record.Turn)
+	switch {
+	case r.cfg.Calls.Unsigned(record.Agent), !now.Before(grant.Deadline):
+		return false
+	case record.Status.State != a2a.StateSubmitted:
+		return true
+	}
+	return now.Before(grant.Until) && (now.Sub(record.Turn.Started) < resendWindow || record.Turn.Instance != "")
 }
 
 // takeOver makes this replica a running task's follower, or fails the task.
 func (r *Runner) takeOver(ctx context.Context, record taskstore.Record) error {
 	if !r.canTakeOver(record) {
-		r.fail(&record, reasonRestarted, "the gateway stopped while the task ran, and cannot pick it up again: send it anew")
-		return r.stored(r.store.Update(ctx, &record))
+		return r.endUnheard(ctx, &record, stateOf(record).On(lifecycle.Abort), reasonRestarted,
+			"the gateway stopped while the task ran, and cannot pick it up again: send it anew")
 	}
 	request := a2a.Request{Method: a2a.SubscribeToTask}
 	if record.Status.State == a2a.StateSubmitted { // The agent may or may not have it, and runs it once.
 		request = resend(record, a2a.SendStreamingMessage)
 	}
 	record.Runner = r.id
-	err := r.newRun(record).start(ctx, request, r.store.Update)
+	turn := r.newRun(record)
+	turn.takenOver = true
+	err := turn.start(ctx, request, r.store.Update)
 	if err == nil {
 		r.log.Info("took over a task", zap.String("task_id", record.ID))
 	}

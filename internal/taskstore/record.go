@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/trustmesh/trustmesh/a2a"
+	"github.com/trustmesh/trustmesh/iam"
 	"github.com/trustmesh/trustmesh/identity"
 	"github.com/trustmesh/trustmesh/internal/jws"
 	"github.com/trustmesh/trustmesh/internal/strictjson"
@@ -29,7 +30,7 @@ type Record struct {
 // Turn is what it takes to carry on with a task's latest turn. It is stored as
 // JSON: fields may be added, and any other change needs a migration.
 type Turn struct {
-	// User owns the task.
+	// User owns the task. It is what IAM attested last.
 	User    identity.Claims `json:"user"`
 	Started time.Time       `json:"started"`
 	// Gateway signed the user into the turn, under the kid Key. With trust off
@@ -41,9 +42,31 @@ type Turn struct {
 	// Cancel is set once someone has asked for that.
 	Cancel bool `json:"cancel,omitzero"`
 
+	// Grant is the turn's authority. It is zero in a turn that was stored without one.
+	Grant Grant `json:"grant,omitzero"`
+
 	Metadata    a2a.Metadata `json:"metadata,omitempty"`
 	OutputModes []string     `json:"output_modes,omitempty"`
 }
+
+// Grant says for how long a turn acts for its user. Every token of the task is
+// made from it and from [Turn.User].
+type Grant struct {
+	// Turn is the name by which tokens and notices know the turn.
+	Turn string `json:"turn"`
+	// Until is the latest that a token of the turn expires. A renewal moves it.
+	Until   time.Time `json:"until"`
+	Renewed time.Time `json:"renewed,omitzero"`
+	// Deadline is when the turn must have ended.
+	Deadline     time.Time `json:"deadline"`
+	TokenSeconds int64     `json:"token_seconds"`
+	// Credential is who began the turn, as IAM is asked again. It opens nothing by
+	// itself, and is dropped when the turn ends.
+	Credential *iam.Identity `json:"credential,omitzero"`
+}
+
+// TokenTTL is the lifetime of each token.
+func (g Grant) TokenTTL() time.Duration { return time.Duration(g.TokenSeconds) * time.Second }
 
 // Owner identifies a user: the digest of their identity provider and id.
 type Owner string

@@ -162,6 +162,16 @@ func (s *Store) get(ctx context.Context, id, bulk string) (Record, error) {
 	return r, err
 }
 
+// ContextOwner returns whose a context is, or "" if it is nobody's.
+func (s *Store) ContextOwner(ctx context.Context, contextID string) (Owner, error) {
+	owners, err := collect(ctx, s, func(row scanner, owner *Owner) error { return row.Scan(owner) },
+		"SELECT owner_key FROM task_contexts WHERE namespace = $1 AND context_key = $2", contextKey(contextID))
+	if len(owners) == 0 {
+		return "", err
+	}
+	return owners[0], err
+}
+
 const pruneBatch = 500
 
 // Prune deletes a batch of the settled tasks last updated before a time, and the

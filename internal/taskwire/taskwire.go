@@ -28,7 +28,7 @@ const (
 // It tells apart the delegations that share a base-form token's task id.
 const KeyFollows = "trustmesh/follows"
 
-// PropHoldInterim is a request's property. With "true", its caller is content with
+// PropHoldInterim is a request's property. With [Yes], its caller is content with
 // the final reply alone if that comes at once.
 const PropHoldInterim = "holdInterim"
 
@@ -42,6 +42,10 @@ const (
 	ReasonNotAllowed  = "call_not_allowed"
 	ReasonIncomplete  = "result_incomplete"
 	ReasonForgotten   = "result_forgotten"
+	ReasonUnknown     = "delivery_unknown"
+	ReasonLate        = "late"
+	ReasonTimeout     = "turn_timeout"
+	ReasonDenied      = "access_denied"
 
 	// These appear only in a tree of delegations.
 	ReasonHubUnreachable  = "hub_unreachable"
@@ -60,8 +64,21 @@ const (
 	maxRemarkBytes = 4 << 10
 )
 
+// ExpiredText is the remark on a task whose token has lapsed.
+const ExpiredText = "the user's token expired before the task was done, and was not renewed: " +
+	"check the gateway and the IAM service, and look for an outdated agent with `trustmesh doctor`"
+
+// TimeoutText is the remark on a task whose turn has run for too long.
+func TimeoutText(limit time.Duration) string {
+	return fmt.Sprintf("the turn did not end within %s: raise agent.max_turn_seconds", limit.Round(time.Second))
+}
+
 // NewID returns a random message or context id.
 func NewID() string { return strings.ToLower(rand.Text()) }
+
+// NewTurn returns a random name for a turn. It is no secret, and 80 bits keep the
+// turns that anyone remembers apart.
+func NewTurn() string { return NewID()[:16] }
 
 // Size is roughly the memory that parts and their metadata hold.
 func Size(parts []a2a.Part, metadata a2a.Metadata) int {
