@@ -4,7 +4,9 @@ import (
 	"bytes"
 	"context"
 	"errors"
+	"io"
 	"maps"
+	"os"
 	"os/exec"
 	"path/filepath"
 	"slices"
@@ -80,29 +82,102 @@ func (c *command) supervise(ctx context.Context, r *run) {
 		defer c.mu.Unlock()
 		c.run = nil
 	}()
-	// A command that ignores the end of its input must not hold up the node.
-	alive, kill := context.WithCancel(context.WithoutCancel(ctx))
-	defer kill()
-	cmd := exec.CommandContext(alive, c.program, c.args...) //nolint:gosec // The node's file names it, and no caller's text is in it.
-	cmd.Dir, cmd.Env, cmd.Stderr = c.dir, append([]string{}, c.env...), logWriter{c.log}
-	cmd.SysProcAttr, cmd.WaitDelay = fronted.OwnGroup(), commandGrace
-	cmd.Cancel = func() error { return fronted.KillGroup(cmd.Process) }
-	r.backend, r.err = connect(ctx, &mcp.CommandTransport{Command: cmd, TerminateDuration: commandGrace})
+	server, err := c.start(ctx)
+	if err == nil {
+		r.backend, err = connect(ctx, &mcp.IOTransport{Reader: io.NopCloser(server.output), Writer: server})
+	}
+	r.err = err
 	close(r.ready)
-	if r.err == nil {
-		stop := context.AfterFunc(ctx, func() {
-			defer time.AfterFunc(commandGrace, kill).Stop()
-			_ = r.backend.Close() // Wait reports it.
-		})
-		if err := r.backend.Wait(); stop() {
-			c.log.Warn("the service's command has exited; the next caller starts it again", zap.Error(err))
-		}
+	if err == nil {
+		c.awaitEnd(ctx, r.backend, server)
 	}
-	if cmd.Process != nil {
-		_ = fronted.KillGroup(cmd.Process) // Mostly nothing is left to kill.
+	if server != nil {
+		_ = server.Close() // Mostly the session has.
 	}
-	if r.err != nil {
+	if err != nil {
 		routines.Sleep(ctx, restartPause)
+	}
+}
+
+// awaitEnd returns when the session has ended, and closes it if ctx ends first.
+func (c *command) awaitEnd(ctx context.Context, session *backend, server *stdioServer) {
+	stop := context.AfterFunc(ctx, func() {
+		// The session waits for its calls before it closes, and a command that never answers must not hold up the node.
+		defer time.AfterFunc(2*commandGrace, server.kill).Stop()
+		_ = session.Close() // Wait reports it.
+	})
+	if err := session.Wait(); stop() {
+		c.log.Warn("the service's command has exited; the next caller starts it again", zap.Error(err))
+	}
+}
+
+// stdioServer is one process of a command. It takes the place of [mcp.CommandTransport], which would start the
+// process itself and in the end kill only that one.
+type stdioServer struct {
+	input, output *os.File
+	process       *fronted.Process
+	kill          context.CancelFunc
+	exited        chan struct{} // Closed once err is set.
+	err           error
+}
+
+func (c *command) start(ctx context.Context) (*stdioServer, error) {
+	// The pipes are ours, so that no output is lost however soon the command exits.
+	stdin, input, err := os.Pipe()
+	if err != nil {
+		return nil, err
+	}
+	defer func() { _ = stdin.Close() }() // The command has its own.
+	output, stdout, err := os.Pipe()
+	if err != nil {
+		_ = input.Close()
+		return nil, err
+	}
+	defer func() { _ = stdout.Close() }()
+	alive, kill := context.WithCancel(context.WithoutCancel(ctx))
+	// Once it has started, the end of ctx closes it gracefully instead.
+	defer context.AfterFunc(ctx, kill)()
+	process, err := fronted.Start(alive, fronted.Command{
+		Program: c.program, Args: c.args, Dir: c.dir, Env: c.env,
+		Stdin: stdin, Stdout: stdout, Stderr: logWriter{c.log}, PipeGrace: commandGrace,
+	})
+	if err != nil {
+		kill()
+		_ = input.Close()
+		_ = output.Close()
+		return nil, err
+	}
+	s := &stdioServer{input: input, output: output, process: process, kill: kill, exited: make(chan struct{})}
+	go func() {
+		defer close(s.exited)
+		s.err = process.Wait()
+		// A process that could not be ended could keep the pipes open for ever.
+		_ = input.Close()
+		_ = output.SetReadDeadline(time.Now().Add(commandGrace))
+	}()
+	return s, nil
+}
+
+func (s *stdioServer) Write(data []byte) (int, error) { return s.input.Write(data) }
+
+// Close ends the server as MCP asks: with the end of its input, then SIGTERM, then SIGKILL. It may be called again.
+func (s *stdioServer) Close() error {
+	_ = s.input.Close()
+	if !s.exitsInTime() && s.process.Terminate() == nil {
+		s.exitsInTime()
+	}
+	s.kill()
+	<-s.exited
+	_ = s.output.Close()
+	return s.err
+}
+
+func (s *stdioServer) exitsInTime() bool {
+	select {
+	case <-s.exited:
+		return true
+	case <-time.After(commandGrace):
+		return false
 	}
 }
 

@@ -44,6 +44,12 @@ type runner struct {
 	env     []string
 }
 
+// account is an OS user. The zero value is our own.
+type account struct {
+	user *fronted.User
+	env  []string
+}
+
 func newRunner(c Command, log *zap.Logger) (*runner, error) {
 	c.MaxOutputBytes = cmp.Or(c.MaxOutputBytes, defaultMaxOutputBytes)
 	r := &runner{Command: c, program: c.Args[0]}
@@ -95,33 +101,26 @@ func (r *runner) run(ctx context.Context, s *session, task *agent.Task, stderr *
 		return err
 	}
 	defer func() { _ = output.Close() }()
-	cmd := exec.CommandContext(ctx, r.program, r.Args[1:]...) //nolint:gosec // The mesh file names it, and no user's text is in it.
-	cmd.Dir, cmd.Env = r.Dir, slices.Clone(r.env)
+	env := slices.Clone(r.env)
 	for _, f := range s.facts {
-		cmd.Env = append(cmd.Env, f.variable()+"="+f.value)
+		env = append(env, f.variable()+"="+f.value)
 	}
-	cmd.Stdin, cmd.Stdout, cmd.Stderr = strings.NewReader(task.Text()), stdout, stderr
-	cmd.SysProcAttr, cmd.WaitDelay = r.account.inOwnGroup(), pipeGrace
-	cmd.Cancel = func() error { return fronted.KillGroup(cmd.Process) }
-	err = cmd.Start()
+	process, err := fronted.Start(ctx, fronted.Command{
+		Program: r.program, Args: r.Args[1:], Dir: r.Dir, Env: env, User: r.account.user,
+		Stdin: strings.NewReader(task.Text()), Stdout: stdout, Stderr: stderr, PipeGrace: pipeGrace,
+	})
 	_ = stdout.Close() // The command has its own.
 	if err != nil {
-		return err
+		return cmp.Or(context.Cause(ctx), err)
 	}
 	exited := make(chan error, 1)
-	go func() {
-		err := cmd.Wait()
-		_ = fronted.KillGroup(cmd.Process) // Mostly nothing is left to kill.
-		exited <- err
-	}()
-	// A process that left the group could keep the pipe open for ever.
+	go func() { exited <- process.Wait() }()
+	// A process that could not be ended could keep the pipe open for ever.
 	defer context.AfterFunc(ctx, func() { _ = output.Close() })()
 	if err := r.relay(output, task); err != nil {
 		stop(err)
 	}
-	if err = <-exited; errors.Is(err, exec.ErrWaitDelay) {
-		err = nil
-	}
+	err = <-exited
 	return cmp.Or(context.Cause(ctx), err)
 }
 

@@ -8,14 +8,9 @@ import (
 	"os"
 	"os/user"
 	"strconv"
-	"syscall"
-)
 
-// account is an OS user. The zero value is our own.
-type account struct {
-	credential *syscall.Credential
-	env        []string
-}
+	"github.com/trustmesh/trustmesh/internal/fronted"
+)
 
 func findAccount(name string) (account, error) {
 	u, err := user.Lookup(name)
@@ -33,13 +28,8 @@ func findAccount(name string) (account, error) {
 	if u.Uid == strconv.Itoa(os.Geteuid()) {
 		return account{}, fmt.Errorf("%s is the user that trustmesh runs as, so it would shield nothing: name another", name)
 	}
-	// With no groups listed, the command loses all of ours.
 	return account{
-		credential: &syscall.Credential{Uid: uint32(uid), Gid: uint32(gid)},
-		env:        []string{"HOME=" + u.HomeDir, "USER=" + u.Username, "LOGNAME=" + u.Username},
+		user: &fronted.User{UID: uint32(uid), GID: uint32(gid)},
+		env:  []string{"HOME=" + u.HomeDir, "USER=" + u.Username, "LOGNAME=" + u.Username},
 	}, nil
-}
-
-func (a account) inOwnGroup() *syscall.SysProcAttr {
-	return &syscall.SysProcAttr{Setpgid: true, Credential: a.credential}
 }

@@ -1,4 +1,4 @@
-//go:build unix
+//go:build unix && !linux
 
 package fronted
 
@@ -8,11 +8,18 @@ import (
 	"syscall"
 )
 
-// OwnGroup makes a command the leader of a process group.
-func OwnGroup() *syscall.SysProcAttr { return &syscall.SysProcAttr{Setpgid: true} }
+// ownGroup makes a command the leader of a process group.
+func ownGroup(user *User) *syscall.SysProcAttr {
+	attributes := &syscall.SysProcAttr{Setpgid: true}
+	if user != nil {
+		// With no groups listed, the command loses all of ours.
+		attributes.Credential = &syscall.Credential{Uid: user.UID, Gid: user.GID}
+	}
+	return attributes
+}
 
-// KillGroup ends a process and its descendants.
-func KillGroup(leader *os.Process) error {
+// killGroup ends a process and those of its descendants that stayed in its group.
+func killGroup(leader *os.Process) error {
 	if err := syscall.Kill(-leader.Pid, syscall.SIGKILL); !errors.Is(err, syscall.ESRCH) {
 		return err
 	}
