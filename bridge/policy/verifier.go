@@ -63,10 +63,16 @@ func (v *Verifier) Authenticate(ctx context.Context, token []byte, peer string) 
 }
 
 // Recheck asks an earlier question again, under the present view and time. It
-// checks no signature, and waits for nothing if neither has moved on.
+// checks no signature, and waits for nothing if neither has moved on. A token
+// that is revoked gives [ErrDenied] even once it or its root key has lapsed,
+// since what it opened may have been renewed.
 func (v *Verifier) Recheck(ctx context.Context, d *Decision) (*Decision, error) {
-	if d.stands(v.view.Load(), v.now()) {
+	current, now := v.view.Load(), v.now()
+	if d.stands(current, now) {
 		return d, nil
+	}
+	if refusal := current.revocation(d.token, now); refusal != nil {
+		return nil, refusal
 	}
 	return v.ask(ctx, d.question, d.token)
 }
