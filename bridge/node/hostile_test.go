@@ -48,21 +48,24 @@ func answerOddly(message []byte) []byte {
 	return fmt.Appendf(nil, `{"jsonrpc":"2.0","id":%s,%s}`, request.ID, outcome)
 }
 
+// serveOddly is a provider that admits everyone.
+func serveOddly(stream network.Stream, token []byte) {
+	defer func() { _ = stream.Reset() }()
+	_, err := p2p.ReadHello(stream)
+	for p2p.Answer(stream, token, err); err == nil; {
+		var frame []byte
+		if frame, err = wire.ReadFrame(stream, wire.MaxMessageBytes); answerOddly(frame) != nil {
+			err = p2p.Send(stream, answerOddly(frame))
+		}
+	}
+}
+
 func TestNoResultCrashesACaller(t *testing.T) {
 	w := newWorld(t)
 	provider := must(p2p.Start(p2p.Config{Listen: []string{loopback}}))(t)
 	defer func() { check(t, provider.Close()) }()
 	token := must(w.Hub().Mint(t.Context(), policy.MintRequest{Identity: user("odd"), Peer: provider.ID(), Expires: w.now().Add(patience * 10)}))(t).Token
-	provider.Host.SetStreamHandler(wire.ProtocolMCP, func(stream network.Stream) {
-		defer func() { _ = stream.Reset() }()
-		_, err := p2p.ReadHello(stream)
-		for p2p.Answer(stream, token, err); err == nil; {
-			var frame []byte
-			if frame, err = wire.ReadFrame(stream, wire.MaxMessageBytes); answerOddly(frame) != nil {
-				err = p2p.Send(stream, answerOddly(frame))
-			}
-		}
-	})
+	provider.Host.SetStreamHandler(wire.ProtocolMCP, func(stream network.Stream) { serveOddly(stream, token) })
 	c := w.client(user("u-1", "finance"))
 	must(c.stream(provider.Host.Addresses(), "/ipfs/ping/1.0.0"))(t)
 	session := must(c.Session(t.Context(), p2p.Call{Token: c.token, Service: warehouse, Peer: provider.ID()}))(t)

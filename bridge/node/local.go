@@ -90,5 +90,5 @@ func (n *Node) serveProxy(w http.ResponseWriter, r *http.Request) {
 	if peerID == anyPeer {
 		peerID = ""
 	}
-	n.peer.Proxy(w, r, p2p.Call{Token: n.peer.Token(), Service: service, Peer: peerID}, rest)
+	n.peer.Proxy(w, r, n.peer.OwnCall(service, peerID), rest)
 }

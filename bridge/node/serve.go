@@ -22,6 +22,7 @@ import (
 func (n *Node) servePeers() {
 	for id, serve := range map[protocol.ID]func(context.Context, network.Stream){
 		wire.ProtocolAuth: n.serveAuth, wire.ProtocolMCP: n.serveMCP, wire.ProtocolHTTP: n.serveHTTP,
+		wire.ProtocolRenew: n.serveRenewal,
 	} {
 		n.peer.Host.SetStreamHandler(id, func(stream network.Stream) {
 			started := n.group.Go(func(ctx context.Context) {
@@ -36,7 +37,7 @@ func (n *Node) servePeers() {
 	}
 }
 
-// admit is the one way in, for every protocol. A service is looked up only after
+// admit is the one way in, for every kind of call. A service is looked up only after
 // the decision, so a stranger does not learn what is here.
 func (n *Node) admit(ctx context.Context, stream network.Stream, token []byte, name policy.Service) (*policy.Decision, service, error) {
 	from := stream.Conn().RemotePeer().String()
@@ -85,6 +86,19 @@ func (n *Node) serveAuth(ctx context.Context, stream network.Stream) {
 	p2p.Answer(stream, n.peer.Token(), err)
 }
 
+// serveRenewal takes a caller's new token for its open calls, and answers with the node's own newest.
+func (n *Node) serveRenewal(ctx context.Context, stream network.Stream) {
+	from := stream.Conn().RemotePeer().String()
+	hello, err := p2p.ReadHello(stream)
+	if err == nil {
+		err = n.peer.Renew(ctx, hello.Biscuit, from)
+	}
+	if err != nil {
+		n.refusals.Info("refused a renewal", zap.String("peer", from), zap.Error(err))
+	}
+	p2p.Answer(stream, n.peer.Token(), err)
+}
+
 func (n *Node) serveMCP(ctx context.Context, stream network.Stream) {
 	decision, s, asked, err := n.admitHello(ctx, stream, policy.Catalog())
 	tools, speaksMCP := s.(mcpService)
@@ -97,7 +111,7 @@ func (n *Node) serveMCP(ctx context.Context, stream network.Stream) {
 	}
 	ctx, span := n.beginSpan(observe.Continue(ctx, asked.traceparent), asked.name, decision)
 	defer span.End()
-	ctx, release := n.peer.Guard(ctx, decision)
+	ctx, release := n.peer.Guard(ctx, decision, asked.name)
 	defer release()
 	server, done, err := tools(ctx, callerOf(decision))
 	if err == nil {
@@ -150,10 +164,10 @@ func (n *Node) serveRequest(w http.ResponseWriter, r *http.Request, stream netwo
 		p2p.WriteError(w, err)
 		return
 	}
-	_ = stream.SetDeadline(time.Time{}) // From here on, the token's life is the bound.
+	_ = stream.SetDeadline(time.Time{}) // From here on, the token and its renewals are the bound.
 	ctx, span := n.beginSpan(observe.Continue(r.Context(), r.Header.Get(observe.Traceparent)), name, decision)
 	defer span.End()
-	ctx, release := n.peer.Guard(ctx, decision)
+	ctx, release := n.peer.Guard(ctx, decision, name)
 	defer release()
 	// A reset, since a clean end would pass for a whole reply.
 	defer context.AfterFunc(ctx, func() { _ = stream.Reset() })()

@@ -8,7 +8,6 @@ import (
 
 	"github.com/modelcontextprotocol/go-sdk/mcp"
 
-	"github.com/trustmesh/trustmesh/bridge/internal/p2p"
 	"github.com/trustmesh/trustmesh/bridge/policy"
 	"github.com/trustmesh/trustmesh/internal/strictjson"
 )
@@ -58,7 +57,7 @@ func (n *Node) session(ctx context.Context, in remoteInput) (*mcp.ClientSession,
 	if err != nil {
 		return nil, err
 	}
-	return n.peer.Session(ctx, p2p.Call{Token: n.peer.Token(), Service: service, Peer: in.Peer})
+	return n.peer.Session(ctx, n.peer.OwnCall(service, in.Peer))
 }
 
 // listRemoteTools has no output type, since the SDK cannot describe a tool's schema in one.

@@ -20,7 +20,10 @@ import (
 // Call says who calls what.
 type Call struct {
 	// Token is a Biscuit bound to the calling [Peer].
-	Token   []byte
+	Token []byte
+	// Latest, if set, has Token and then each that follows it, which the provider is
+	// shown while the call is open. Without it, the call ends when either side's token does.
+	Latest  *Latest
 	Service policy.Service
 	// Peer is the provider. If it is empty, the call goes to the one last used, or
 	// else to the first in the DHT that admits the token and whose own token passes.
@@ -28,6 +31,19 @@ type Call struct {
 	// Tried, if set, hears how the search for a provider in the DHT went: each
 	// one that was tried, or else that there was none, under the peer "".
 	Tried func(peer string, err error)
+}
+
+// OwnCall returns a call as a node's own user, which lasts while the node renews its token.
+func (p *Peer) OwnCall(s policy.Service, provider string) Call {
+	return Call{Token: p.Token(), Latest: &p.own, Service: s, Peer: provider}
+}
+
+// newestToken is asked at each step, since finding a provider can outlast a short token.
+func (c Call) newestToken() []byte {
+	if c.Latest == nil {
+		return c.Token
+	}
+	return c.Latest.Token()
 }
 
 func (c Call) tried(peer string, err error) {
@@ -112,7 +128,10 @@ func (p *Peer) openTo(ctx context.Context, id peer.ID, call Call, proto protocol
 	if err := p.dial(ctx, id); err != nil {
 		return channel{}, fmt.Errorf("%w: %s cannot be reached, directly or through the hub: %w", ErrUnavailable, id, err)
 	}
-	stream, token, err := p.handshake(ctx, id, proto, wire.AuthFrame{Biscuit: call.Token, Service: call.Service.String(), Traceparent: observe.TraceparentOf(ctx)})
+	hello := wire.AuthFrame{
+		Biscuit: call.newestToken(), Service: call.Service.String(), Traceparent: observe.TraceparentOf(ctx),
+	}
+	stream, token, err := p.handshake(ctx, id, proto, hello)
 	if err != nil {
 		return channel{}, err
 	}

@@ -62,3 +62,8 @@ func HTTPStatus(err error) int {
 
 // WriteError answers a request with an error's status and reason.
 func WriteError(w http.ResponseWriter, err error) { http.Error(w, Reason(err), HTTPStatus(err)) }
+
+// isTemporary reports an error that says nothing about the token, so that asking again may help.
+func isTemporary(err error) bool {
+	return errors.Is(err, ErrUnavailable) || errors.Is(err, policy.ErrBusy) || errors.Is(err, policy.ErrUnknownKey)
+}

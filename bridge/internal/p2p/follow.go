@@ -35,6 +35,16 @@ func (p *Peer) offer(token []byte) int {
 	return p.link.offered
 }
 
+// followWith has a peer without a token of its own show this one when it next
+// turns to the hub, which ends a stream with the token that opened it.
+func (p *Peer) followWith(token []byte) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if p.token == nil {
+		p.offer(token)
+	}
+}
+
 // catchUp has a peer without a token of its own follow the hub with a caller's.
 // If the hub is away, the last snapshot serves.
 func (p *Peer) catchUp(ctx context.Context, token []byte) error {

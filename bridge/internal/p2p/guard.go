@@ -4,95 +4,146 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
+	"sync"
 	"time"
 
 	"github.com/trustmesh/trustmesh/bridge/policy"
 )
 
-var errLapsed = fmt.Errorf("%w: this node's own token is not valid, and it serves nothing until it has another", ErrUnavailable)
+var errStopping = fmt.Errorf("%w: the peer is stopping", ErrUnavailable)
 
-// Admit decides on a caller of a node. The zero service asks only whether the
-// token is valid. A node whose own token has lapsed admits nobody, since the
-// hub no longer tells it of bans.
-func (p *Peer) Admit(ctx context.Context, token []byte, from string, s policy.Service) (*policy.Decision, error) {
-	decision, err := p.withNewKeys(ctx, func() (*policy.Decision, error) {
-		if s == (policy.Service{}) {
-			return p.verifier.Authenticate(ctx, token, from)
+// decider makes the full decision on a token, for one call's peer and service.
+type decider func(ctx context.Context, token []byte) (*policy.Decision, error)
+
+// guard ties one open call to the other side's token. Its context ends, with the
+// reason as its cause, as soon as that token no longer stands, a node's own token
+// lapses or the peer closes.
+type guard struct {
+	ctx    context.Context
+	end    context.CancelCauseFunc
+	peer   *Peer
+	decide decider
+	// A renewal sheds no revocation: the first token is looked at for as long as
+	// the call is open, and each later one until it expires.
+	first *policy.Decision
+
+	mu       sync.Mutex
+	current  *policy.Decision
+	replaced []*policy.Decision
+}
+
+func (p *Peer) startGuard(parent context.Context, decision *policy.Decision, decide decider) *guard {
+	g := &guard{peer: p, decide: decide, first: decision, current: decision}
+	g.ctx, g.end = context.WithCancelCause(parent)
+	if !p.group.Go(g.watch) {
+		g.end(errStopping)
+	}
+	return g
+}
+
+func (g *guard) release() { g.end(nil) }
+
+func (g *guard) watch(running context.Context) {
+	p := g.peer
+	isNode := p.Token() != nil
+	var own *policy.Decision
+	for {
+		changed := p.changed.Next()
+		decision, err := g.recheck()
+		if err != nil {
+			return
 		}
-		return p.verifier.Authorize(ctx, token, from, s)
-	})
+		if isNode {
+			own, err = p.recheckOwn(g.ctx, own)
+			// Overload is no verdict, or strangers could end open streams.
+			if err != nil && !errors.Is(err, policy.ErrBusy) {
+				g.end(errLapsed)
+				return
+			}
+		}
+		select {
+		case <-changed:
+		case <-time.After(min(guardPoll, decision.Until().Sub(p.config.Now()))):
+		case <-g.ctx.Done():
+			return
+		case <-running.Done():
+			g.end(errStopping)
+			return
+		}
+	}
+}
+
+// recheck returns the decision in force, or else ends the call.
+func (g *guard) recheck() (*policy.Decision, error) {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	decision, err := g.peer.verifier.Recheck(g.ctx, g.current)
+	if err == nil {
+		err = g.recheckEarlier()
+	}
 	if err != nil {
+		g.end(err)
 		return nil, err
 	}
-	if err := p.CheckToken(ctx); err != nil {
-		return nil, errLapsed
-	}
+	g.current = decision
 	return decision, nil
 }
 
-// CheckToken says why the node's own token is not valid now, if it is not.
-func (p *Peer) CheckToken(ctx context.Context) error {
-	_, err := p.recheckOwn(ctx, nil)
-	return err
-}
-
-// recheckOwn turns to the node's newest token only when the last decision, if
-// any, has fallen: a recheck waits in no queue.
-func (p *Peer) recheckOwn(ctx context.Context, last *policy.Decision) (*policy.Decision, error) {
-	if last != nil {
-		if decision, err := p.verifier.Recheck(ctx, last); err == nil {
-			return decision, nil
+// recheckEarlier looks only for a denial, since a token that has been replaced may lapse. It needs the lock.
+func (g *guard) recheckEarlier() error {
+	for _, earlier := range append(slices.Clip(g.replaced), g.first) {
+		_, err := g.peer.verifier.Recheck(g.ctx, earlier)
+		if errors.Is(err, policy.ErrDenied) {
+			return err
 		}
 	}
-	return p.withNewKeys(ctx, func() (*policy.Decision, error) { return p.verifier.Authenticate(ctx, p.Token(), p.ID()) })
+	now := g.peer.config.Now()
+	g.replaced = slices.DeleteFunc(g.replaced, func(d *policy.Decision) bool { return !now.Before(d.Expires()) })
+	return nil
 }
 
-func (p *Peer) withNewKeys(ctx context.Context, ask func() (*policy.Decision, error)) (decision *policy.Decision, err error) {
-	ctx, cancel := context.WithTimeout(ctx, newKeyWait)
-	defer cancel()
-	p.changed.Until(ctx, func() bool {
-		decision, err = ask()
-		return !errors.Is(err, policy.ErrUnknownKey)
-	})
-	return decision, err
+func (g *guard) expires() time.Time {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	return g.current.Expires()
 }
 
-// Guard returns a context that ends, with the reason as its cause, as soon as
-// the decision no longer stands, a node's own token lapses or the peer closes.
-// Call release when done.
-func (p *Peer) Guard(parent context.Context, decision *policy.Decision) (_ context.Context, release func()) {
-	ctx, end := context.WithCancelCause(parent)
-	closed := fmt.Errorf("%w: the peer is stopping", ErrUnavailable)
-	isNode := p.Token() != nil
-	watch := func(running context.Context) {
-		var own *policy.Decision
-		for {
-			changed := p.changed.Next()
-			var err error
-			if decision, err = p.verifier.Recheck(ctx, decision); err != nil {
-				end(err)
-				return
-			}
-			if isNode {
-				// Overload is no verdict, or strangers could end open streams.
-				if own, err = p.recheckOwn(ctx, own); err != nil && !errors.Is(err, policy.ErrBusy) {
-					end(errLapsed)
-					return
-				}
-			}
-			select {
-			case <-changed:
-			case <-time.After(min(guardPoll, decision.Until().Sub(p.config.Now()))):
-			case <-ctx.Done():
-				return
-			case <-running.Done():
-				end(closed)
-				return
-			}
-		}
+// renew puts a later token in force. One that is denied the call ends it, and any
+// other refusal leaves it as it was.
+func (g *guard) renew(ctx context.Context, token []byte) error {
+	next, err := g.decide(ctx, token)
+	if errors.Is(err, policy.ErrDenied) {
+		g.end(err)
 	}
-	if !p.group.Go(watch) {
-		end(closed)
+	if err != nil {
+		return err
 	}
-	return ctx, func() { end(nil) }
+	if err := mayReplace(g.first, next); err != nil {
+		return err
+	}
+	// The watcher may not have seen yet that the call is over.
+	if _, err := g.recheck(); err != nil {
+		return err
+	}
+	return g.replace(next)
+}
+
+func (g *guard) replace(next *policy.Decision) error {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	switch {
+	case g.ctx.Err() != nil:
+		return fmt.Errorf("%w: the call has ended", ErrNotFound)
+	case !next.Expires().After(g.current.Expires()):
+		return nil
+	case len(g.replaced) >= maxReplacedTokens:
+		rule := fmt.Sprintf("the call has replaced %d tokens that are still valid: renew less often", len(g.replaced))
+		return &policy.Refusal{Kind: policy.ErrBusy, Rule: rule}
+	}
+	if g.current.Expires().After(g.first.Expires()) { // The first has its own place.
+		g.replaced = append(g.replaced, g.current)
+	}
+	g.current = next
+	return nil
 }

@@ -67,10 +67,10 @@ func (t transport) RoundTrip(r *http.Request) (*http.Response, error) {
 		return nil, err
 	}
 	_ = c.Close() // It has said all that it had to.
-	ctx, release := t.peer.Guard(r.Context(), c.provider)
+	ctx, release := t.peer.guardProvider(r.Context(), t.call, c)
 	r = r.Clone(ctx)
 	r.URL.Scheme, r.URL.Host, r.Host = "http", c.provider.Peer(), ""
-	r.Header.Set(wire.HeaderBiscuit, base64.StdEncoding.EncodeToString(t.call.Token))
+	r.Header.Set(wire.HeaderBiscuit, base64.StdEncoding.EncodeToString(t.call.newestToken()))
 	if traceparent != "" {
 		r.Header.Set(observe.Traceparent, traceparent)
 	}
@@ -158,7 +158,7 @@ func SplitPath(escaped string) (s policy.Service, rest string, err error) {
 }
 
 // NewServer returns an HTTP server with the bridge's bounds. Replies may stream
-// for as long as their token lasts, so it has no deadline for writing.
+// for as long as their token is renewed, so it has no deadline for writing.
 func NewServer(handler http.Handler) *http.Server {
 	return &http.Server{
 		Handler: handler, ReadHeaderTimeout: HandshakeTimeout, IdleTimeout: WriteTimeout, MaxHeaderBytes: maxHeaderBytes,

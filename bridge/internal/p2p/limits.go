@@ -20,6 +20,11 @@ const (
 	// Timers stand still while a machine sleeps, so a guard looks at the clock this often.
 	guardPoll    = 500 * time.Millisecond
 	maxEventLead = 5 * time.Minute
+	// Asking at half of what is left of a token's life would otherwise never pause at its end.
+	minRenewPause = 200 * time.Millisecond
+
+	maxReplacedTokens = 16      // Of one call, besides its first, that have not yet expired.
+	maxRenewalBytes   = 4 << 20 // Of the renewals that a node remembers for calls on their way.
 
 	maxProviders      = 64
 	maxRemembered     = 1024 // Services whose last provider is kept.

@@ -56,13 +56,13 @@ func asksForInput(result mcp.Result) bool {
 }
 
 // Session opens an MCP session with a verified provider. It ends when it is
-// closed, when ctx does, or when either side's token lapses.
+// closed, when ctx does, or when either side's token lapses without a renewal.
 func (p *Peer) Session(ctx context.Context, call Call) (*mcp.ClientSession, error) {
 	c, _, err := p.reach(ctx, call, wire.ProtocolMCP)
 	if err != nil {
 		return nil, err
 	}
-	return p.session(ctx, c)
+	return p.session(ctx, call, c)
 }
 
 // Catalog is [Peer.Session] for a peer's catalog. mayProvide says whether that
@@ -73,15 +73,15 @@ func (p *Peer) Catalog(ctx context.Context, call Call) (_ *mcp.ClientSession, ma
 	if err != nil {
 		return nil, nil, err
 	}
-	session, err := p.session(ctx, c)
+	session, err := p.session(ctx, call, c)
 	return session, func(s policy.Service) bool {
 		_, err := p.verifier.CheckProvider(ctx, c.token, c.provider.Peer(), s)
 		return err == nil
 	}, err
 }
 
-func (p *Peer) session(ctx context.Context, c channel) (*mcp.ClientSession, error) {
-	guarded, release := p.Guard(ctx, c.provider)
+func (p *Peer) session(ctx context.Context, call Call, c channel) (*mcp.ClientSession, error) {
+	guarded, release := p.guardProvider(ctx, call, c)
 	ctx, cancel := context.WithTimeout(guarded, answerTimeout)
 	defer cancel()
 	session, err := NewClient(mcp.ClientOptions{}).Connect(ctx, newFramed(guarded, c.Stream, release), nil)

@@ -19,6 +19,7 @@ import (
 
 	"github.com/trustmesh/trustmesh/bridge/internal/wire"
 	"github.com/trustmesh/trustmesh/bridge/policy"
+	"github.com/trustmesh/trustmesh/internal/memo"
 	"github.com/trustmesh/trustmesh/internal/routines"
 )
 
@@ -49,6 +50,10 @@ type Peer struct {
 	group     *routines.Group
 	retry     routines.Signal
 	providers providers
+	served    servedCalls
+	renewers  renewers
+	// own has the token again, for the calls that a node makes.
+	own Latest
 	// changed wakes for anything below, and for the verifier's view.
 	changed routines.Broadcast
 
@@ -74,6 +79,7 @@ func Start(config Config) (_ *Peer, err error) {
 		}
 	}
 	p := &Peer{config: config, retry: routines.NewSignal(), group: routines.NewGroup(context.Background())}
+	p.served.renewals = memo.New[holder, *renewal](maxRenewalBytes)
 	if p.verifier, err = policy.NewVerifier(policy.View{}, config.Now); err != nil {
 		return nil, err
 	}
@@ -152,6 +158,7 @@ func (p *Peer) SetToken(token []byte) {
 	p.token = token
 	p.offer(token)
 	p.apply()
+	p.own.Set(token)
 }
 
 // Token returns what [Peer.SetToken] was last given.

@@ -16,6 +16,7 @@ const (
 	ProtocolMCP      = "/sam/mcp/1.0.0"
 	ProtocolHTTP     = "/libp2p-http"
 	ProtocolSnapshot = "/trustmesh/snapshot/1.0.0"
+	ProtocolRenew    = "/trustmesh/renew/1.0.0"
 	DHTPrefix        = "/sam"
 	EventsTopic      = "/sam/mesh/events/v1"
 	HeaderBiscuit    = "X-Sam-Biscuit"
