@@ -23,6 +23,7 @@ import (
 	"github.com/trustmesh/trustmesh/bridge/internal/p2p"
 	"github.com/trustmesh/trustmesh/bridge/policy"
 	"github.com/trustmesh/trustmesh/internal/observe"
+	"github.com/trustmesh/trustmesh/internal/routines"
 	"github.com/trustmesh/trustmesh/trustcard"
 )
 
@@ -37,10 +38,13 @@ type Config struct {
 // disk. It is safe for concurrent use, by any number of tasks.
 //
 // A call that the hub or a node forbids gives an error that wraps
-// [policy.ErrDenied]. Every call ends when its task's turn does.
+// [policy.ErrDenied]. While a task has calls open, the client renews its Biscuit
+// and shows the new one to their nodes. Every call ends when its task's turn does.
 type Client struct {
-	hub  string
-	peer *p2p.Peer
+	hub      string
+	peer     *p2p.Peer
+	group    *routines.Group
+	exchange func(task *agent.Task, ctx context.Context, hubID, peerID string) (agent.Pass, error)
 
 	mu     sync.Mutex
 	passes map[*agent.Task]*heldPass
@@ -56,11 +60,17 @@ func NewClient(config Config) (*Client, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &Client{hub: hub.ID(), peer: peer, passes: map[*agent.Task]*heldPass{}}, nil
+	return &Client{
+		hub: hub.ID(), peer: peer, group: routines.NewGroup(context.Background()),
+		exchange: (*agent.Task).Exchange, passes: map[*agent.Task]*heldPass{},
+	}, nil
 }
 
 // Close ends every call.
-func (c *Client) Close() error { return c.peer.Close() }
+func (c *Client) Close() error {
+	c.group.Stop()
+	return c.peer.Close()
+}
 
 // PeerID is the id that nodes see. Each client has a new one.
 func (c *Client) PeerID() string { return c.peer.ID() }
@@ -85,7 +95,7 @@ func (c *Client) CallTool(ctx context.Context, task *agent.Task, name, tool stri
 
 // Session opens the service mcp://name, to list its tools or to make several
 // calls. It ends when it is closed, with ctx or the turn, or when its Biscuit
-// expires, which is within five minutes.
+// is revoked or cannot be renewed.
 func (c *Client) Session(ctx context.Context, task *agent.Task, name string) (*mcp.ClientSession, error) {
 	ctx, release := within(ctx, task)
 	session, err := c.session(ctx, task, name)
