@@ -22,7 +22,7 @@ func TestADelegationIsRetriedWhenItsSignersCardIsLate(t *testing.T) {
 		case onTopic("/trust/")(m) && !refused:
 			card.Store(&m)
 			return nil
-		case !onTopic("/request/")(m):
+		case !onTopic("/request/back/")(m):
 		case !refused && sent.Swap(true): // The refusals of repeats would use up the retries.
 			return nil
 		case refused && card.Load() != nil:

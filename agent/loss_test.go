@@ -22,6 +22,16 @@ import (
 
 var impatient = setup{calls: caller.Config{SilenceTimeout: 6 * time.Second}}
 
+func isSignal(m broker.Message) bool { return m.Properties.Get(taskwire.PropSignal) != "" }
+
+// onlySignals is a replica that makes offers, and is not heard from otherwise.
+func onlySignals(m broker.Message) []broker.Message {
+	if isSignal(m) {
+		return []broker.Message{m}
+	}
+	return nil
+}
+
 func count(_ context.Context, task *agent.Task) error {
 	return errors.Join(task.Stream("one "), task.Stream("two "), task.Reply("three"))
 }
@@ -52,10 +62,10 @@ func TestLostAcknowledgementRunsNothingTwice(t *testing.T) {
 		}
 		return count(ctx, task)
 	})
-	back.wire.Lose(onTopic("/status/"))
+	back.wire.Lose(inBody("WORKING"))
 	replies := w.replies(w.web.Component())
 	turn := w.send("back", "go")
-	equal(t, "the number of the second acknowledgement", brokertest.Next(t, replies).Properties.Get("replySeq"), "1")
+	equal(t, "the number of the second acknowledgement", nextWhere(t, replies, inBody("WORKING")).Properties.Get("replySeq"), "1")
 	close(acknowledged)
 	w.counts(turn, back)
 }
@@ -66,7 +76,7 @@ func TestAnyOneLostReplyIsMadeUpFor(t *testing.T) {
 		t.Run(seq, func(t *testing.T) {
 			w := newWorld(t, impatient)
 			back := w.serve("back", count)
-			lost := back.wire.Lose(func(m broker.Message) bool { return m.Properties.Get("replySeq") == seq })
+			lost := back.wire.Lose(func(m broker.Message) bool { return m.Properties.Get("replySeq") == seq && !isSignal(m) })
 			w.counts(w.send("back", "go"), back)
 			brokertest.Next(t, lost)
 		})
@@ -106,7 +116,7 @@ func TestRepliesInReverse(t *testing.T) {
 	var mu sync.Mutex
 	var held []broker.Message
 	back.wire.Tamper(func(m broker.Message) []broker.Message {
-		if !onTopic("/gateway/")(m) {
+		if !onTopic("/gateway/")(m) || isSignal(m) {
 			return []broker.Message{m}
 		}
 		mu.Lock()
@@ -136,21 +146,27 @@ func TestStrayCopyIsCancelled(t *testing.T) {
 	w := newWorld(t, setup{calls: caller.Config{AckTimeout: time.Minute}})
 	first, second := newGate(), newGate()
 	stray := w.serve("back", first.handle)
-	stray.wire.Tamper(func(broker.Message) []broker.Message { return nil })
+	stray.wire.Tamper(onlySignals)
 	turn := w.send("back", "go")
 	strayTask := brokertest.Next(t, first.entered)
 
-	// The broker picks a replica at random, so send each repeat often enough to reach both.
-	w.web.Wire.Tamper(func(m broker.Message) []broker.Message { return slices.Repeat([]broker.Message{m}, 20) })
+	// The broker picks a replica at random, so send each ping often enough to reach both.
+	// The first two cancels are lost: that at the acknowledgement, and that when the copy is heard.
+	var cancels atomic.Int32
+	w.web.Wire.Tamper(func(m broker.Message) []broker.Message {
+		if inBody("CancelTask")(m) && cancels.Add(1) <= 2 {
+			return nil
+		}
+		return slices.Repeat([]broker.Message{m}, 20)
+	})
 	replies := w.replies(w.web.Component())
 	w.serve("back", second.handle)
 	equal(t, "idempotency key", brokertest.Next(t, second.entered).IdempotencyKey(), strayTask.IdempotencyKey())
 	nextWhere(t, replies, inBody("before "))
 
-	lost := w.web.Wire.Lose(inBody("CancelTask"))
 	stray.wire.Tamper(func(m broker.Message) []broker.Message { return []broker.Message{m} })
 	brokertest.Until(t, "the stray copy is cancelled", func() bool { return strayTask.Stream("stray ") != nil })
-	brokertest.Next(t, lost)
+	equal(t, "lost cancels were sent again", cancels.Load() > 2, true)
 	close(second.open)
 	equal(t, "streamed", turn.Ends(t, a2a.StateCompleted, "").Streamed, "before after")
 }
@@ -161,6 +177,7 @@ func TestLostCancelIsRepeated(t *testing.T) {
 	w.serve("back", g.handle)
 	lost := w.web.Wire.Lose(inBody("CancelTask"))
 	turn := w.send("back", "go")
+	brokertest.Next(t, g.entered)
 	turn.Cancel()
 	turn.Ends(t, a2a.StateCanceled, "")
 	brokertest.Next(t, lost)

@@ -60,12 +60,12 @@ func endsRevoked(t *testing.T, turn callertest.Turn) {
 	equal(t, "the reason", taskwire.Get[string](turn.Ends(t, a2a.StateCanceled, "revoked").Task.Metadata, taskwire.KeyReason), "revoked")
 }
 
-// noting has a call leave the jti of its first message in id.
+// noting has a call leave the jti of its first message to a replica in id.
 func noting(call caller.Call, id *string) caller.Call {
 	sign := call.Sign
 	call.Sign = func(out identity.Outgoing) (identity.Signed, error) {
 		signed, err := sign(out)
-		if *id == "" {
+		if *id == "" && out.Instance != (trustcard.Instance{}) {
 			*id = signed.ID
 		}
 		return signed, err

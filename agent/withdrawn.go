@@ -20,7 +20,7 @@ import (
 // itself before its handler runs.
 func (s *server) endWithdrawnTasks(ctx context.Context) error {
 	revoked, ended := routines.NewSignal(), routines.NewSignal()
-	unfollow, err := notice.Follow(ctx, s.member, s.member.Verifier, ended.Raise)
+	unfollow, err := notice.Follow(ctx, s.member, s.member.Verifier, func([]notice.Ended) { ended.Raise() })
 	if err != nil {
 		return err
 	}

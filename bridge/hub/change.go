@@ -141,8 +141,10 @@ func (h *Hub) SetRevocations(list []registry.Revocation) error {
 		}
 		kept = append(kept, r)
 	}
-	slices.SortFunc(kept, compareRevocations)
 	return h.change(func(s *state) bool {
+		kept = append(kept, s.endedTurns(h.config.Now())...)
+		slices.SortFunc(kept, compareRevocations)
+		kept = slices.CompactFunc(kept, func(a, b registry.Revocation) bool { return compareRevocations(a, b) == 0 })
 		same := slices.CompareFunc(s.Revocations, kept, compareRevocations) == 0
 		s.Revocations = kept
 		return !same

@@ -17,6 +17,7 @@ import (
 	"github.com/trustmesh/trustmesh/internal/routines"
 	"github.com/trustmesh/trustmesh/internal/service"
 	"github.com/trustmesh/trustmesh/internal/strictjson"
+	"github.com/trustmesh/trustmesh/internal/task/notice"
 	"github.com/trustmesh/trustmesh/trustcard"
 )
 
@@ -31,18 +32,19 @@ type desk struct {
 	member  *identity.Member
 	chains  *identity.Verifier
 	roster  Roster
+	turns   *turns
 	reports *reports.Reporter
 }
 
 // ServeMesh joins the hub to a mesh until stop is called, which must be before
 // [Hub.Close]. Agents can then exchange their tasks for Biscuits, the roster's
-// nodes enrol, and the mesh's revocations reach every node.
+// nodes enrol, and the mesh's revocations and the ends of tasks reach every node.
 func (h *Hub) ServeMesh(ctx context.Context, member *identity.Member, roster Roster) (stop func(), err error) {
 	self := member.Component()
 	if self.Type() != trustcard.Hub || member.Settings().Disabled || roster == nil || !h.config.OnMesh {
 		return nil, fmt.Errorf("%w: %s must be of type hub, with trust on, a roster and OnMesh set", ErrConfig, self)
 	}
-	d := &desk{hub: h, member: member, roster: roster}
+	d := &desk{hub: h, member: member, roster: roster, turns: newTurns(h)}
 	// The policy says what a user may do here, so no scope is demanded.
 	d.chains, err = identity.NewVerifier(identity.Config{
 		Namespace: member.Namespace(), Component: self, Keys: member.Keys(), Settings: member.Settings(),
@@ -55,14 +57,21 @@ func (h *Hub) ServeMesh(ctx context.Context, member *identity.Member, roster Ros
 	if err := h.followRevocations(following, member.Registry()); err != nil {
 		return nil, err
 	}
+	stopHearing, err := notice.Follow(ctx, member, d.chains, d.turns.end)
+	if err != nil {
+		following.Stop()
+		return nil, err
+	}
+	following.Go(d.turns.tellNodes)
 	d.reports = reports.NewReporter(ctx, member)
 	stopServing, err := service.ServeTo(ctx, member, []trustcard.Type{trustcard.Agent, trustcard.Node}, d.answer)
 	if err != nil {
+		stopHearing()
 		following.Stop()
 		d.reports.Close()
 		return nil, err
 	}
-	return func() { stopServing(); following.Stop(); d.reports.Close() }, nil
+	return func() { stopServing(); stopHearing(); following.Stop(); d.reports.Close() }, nil
 }
 
 func (d *desk) answer(ctx context.Context, call service.Call) (_ json.RawMessage, fault *service.Error) {

@@ -33,7 +33,11 @@ func (d *desk) exchange(ctx context.Context, call service.Call) (policy.MintRequ
 	case verified.User().IdP() == policy.MeshIssuer:
 		return policy.MintRequest{}, refuse(hubwire.Denied, "the identity provider %q is kept for the nodes of a mesh file", policy.MeshIssuer)
 	}
-	return forTask(verified, peer), nil
+	if !d.turns.track(turnTokens(verified.Links()), d.hub.config.Now()) {
+		return policy.MintRequest{}, refuse(string(identity.Overloaded), "%d turns have Biscuits out, which is the limit: try again, or add a hub", maxMintedTurns)
+	}
+	// A notice that came since the chain was verified found nothing to end.
+	return forTask(verified, peer), d.chains.CheckEnded(verified)
 }
 
 func (d *desk) verify(ctx context.Context, chain hubwire.Chain) (*identity.Request, error) {
@@ -75,5 +79,8 @@ func forTask(verified *identity.Request, peer string) policy.MintRequest {
 			policy.Dependency{Kind: registry.RevokedTask, Name: link.Task}, policy.Dependency{Kind: registry.RevokedToken, Name: link.ID},
 			policy.Dependency{Kind: registry.RevokedComponent, Name: link.Signer}, policy.Dependency{Kind: registry.RevokedKey, Name: link.Key})
 	}
-	return policy.MintRequest{Identity: id, Peer: peer, Expires: links[0].Expires, Task: task}
+	for _, name := range turnTokens(links) {
+		id.DependsOn = append(id.DependsOn, policy.Dependency{Kind: registry.RevokedToken, Name: name})
+	}
+	return policy.MintRequest{Identity: id, Peer: peer, Expires: verified.Terms().Expires, Task: task}
 }

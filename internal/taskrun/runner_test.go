@@ -19,6 +19,7 @@ import (
 	"github.com/trustmesh/trustmesh/identity"
 	"github.com/trustmesh/trustmesh/internal/a2ahttp"
 	"github.com/trustmesh/trustmesh/internal/brokertest"
+	"github.com/trustmesh/trustmesh/internal/caller"
 	"github.com/trustmesh/trustmesh/internal/caller/callertest"
 	"github.com/trustmesh/trustmesh/internal/pgtest"
 	"github.com/trustmesh/trustmesh/internal/taskrun"
@@ -62,6 +63,21 @@ func check(t *testing.T, err error) {
 	}
 }
 
+// policy is that of a mesh with one agent, which calls nobody.
+type policy struct{}
+
+func (policy) Terms(string) taskrun.Terms {
+	return taskrun.Terms{TokenTTL: time.Hour, MaxTurn: time.Hour}
+}
+func (policy) RequireScopes(string) []string      { return nil }
+func (policy) Reach(string) []trustcard.Component { return nil }
+func (policy) CallsNobody(string) bool            { return true }
+func (policy) MayCall(string, string) bool        { return false }
+
+func (policy) Renew(_ context.Context, record taskstore.Record) (identity.Claims, error) {
+	return record.Turn.User, nil
+}
+
 type replica struct {
 	*taskrun.Runner
 	t    *testing.T
@@ -71,6 +87,7 @@ type replica struct {
 func (s *site) start(cfg taskrun.Config) replica {
 	s.t.Helper()
 	cfg.Database, cfg.Calls.Unsigned = s.database, func(string) bool { return false }
+	cfg.Policy = policy{}
 	runner, err := taskrun.Start(s.t.Context(), callertest.Join(s.t, s.broker, trustcard.Gateway, "web", identity.Config{}).Member, cfg)
 	check(s.t, err)
 	r := replica{runner, s.t, sync.OnceFunc(runner.Close)}
@@ -171,28 +188,40 @@ func TestAnOrphanIsSentAgainOnlyWhileThatIsSafe(t *testing.T) {
 	}
 }
 
-func TestACancelWaitsForAnotherReplicaToStoreTheAcknowledgement(t *testing.T) {
+// The replica that follows the task hangs before it has stored the acknowledgement.
+func TestACancelAtAnotherReplicaStopsATaskWhoseHolderIsNotStored(t *testing.T) {
 	t.Parallel()
-	s := newSite(t, agent.Config{}, askOrHold)
+	var runs atomic.Int32
+	entered, stopped := make(chan struct{}), make(chan struct{})
+	s := newSite(t, agent.Config{}, func(ctx context.Context, _ *agent.Task) error {
+		runs.Add(1)
+		close(entered)
+		<-ctx.Done()
+		close(stopped)
+		return nil
+	})
+	other := callertest.NewGateway(t, s.broker, "web", identity.Config{}, caller.Config{})
+	call := other.Call(alice, "worker", "hold")
+	other.Start(t, call)
+	brokertest.Next(t, entered)
+
 	store, err := taskstore.Open(t.Context(), s.database, s.broker.Namespace)
 	check(t, err)
 	record := taskstore.Record{
 		Task: &a2a.Task{
-			ID: trustcard.NewTaskID().String(), ContextID: "talk", History: []a2a.Message{blocking("hold").Message},
+			ID: call.Task.String(), ContextID: "talk", History: []a2a.Message{call.Request.Message},
 			Status: a2a.Status{State: a2a.StateSubmitted, Time: time.Now()},
 		},
 		Agent: "worker", Runner: "web/other", Turn: taskstore.Turn{User: alice, Started: time.Now()},
 	}
 	check(t, errors.Join(store.Beat(t.Context(), record.Runner, time.Hour), store.Create(t.Context(), &record), store.Close()))
 
-	r := s.start(taskrun.Config{})
-	impatient, cancel := context.WithTimeout(t.Context(), 300*time.Millisecond)
-	defer cancel()
-	if _, err := r.Cancel(impatient, record.ID, alice); err == nil || r.get(record.ID).Revision != record.Revision {
-		t.Fatalf("the task was taken over at once, and so sent again: %v", err)
+	if state := s.start(taskrun.Config{}).cancel(record.ID); state != a2a.StateCanceled {
+		t.Errorf("the cancel gave %s", state)
 	}
-	if state := r.cancel(record.ID); state != a2a.StateCanceled {
-		t.Errorf("with a follower that never stores anything, the cancel gave %s", state)
+	brokertest.Next(t, stopped)
+	if runs.Load() != 1 {
+		t.Errorf("the cancel sent the message again, and it ran %d times", runs.Load())
 	}
 }
 
@@ -235,7 +264,7 @@ func TestAnAnswerThatTheAgentRefusesCanBeGivenAgain(t *testing.T) {
 	if record := r.get(id); !record.Status.State.Waiting() || len(record.History) != 2 {
 		t.Fatalf("the task is %s with %d messages", record.Status.State, len(record.History))
 	}
-	_, err = r.Cancel(t.Context(), busy, alice)
+	_, err = r.Cancel(t.Context(), busy)
 	check(t, err)
 	for range 2 { // The second is a client repeating itself.
 		if task, err := r.send(id, answer); err != nil || task.Text() != "this one" || len(task.History) != 3 {
@@ -333,7 +362,7 @@ func TestEveryoneSeesTheSameEndOfAContestedTask(t *testing.T) {
 
 // cancel and follow return the state that a client ends up with, or its error.
 func (r replica) cancel(id string) a2a.State {
-	record, err := r.Cancel(r.t.Context(), id, alice)
+	record, err := r.Cancel(r.t.Context(), id)
 	if refusal, ok := errors.AsType[*a2a.Error](err); err != nil && (!ok || refusal.Code != a2a.CodeTaskNotCancelable) {
 		return a2a.State(fmt.Sprint(err))
 	}

@@ -52,8 +52,8 @@ func Listen(ctx context.Context, member *identity.Member, from trustcard.Type, h
 }
 
 // Follow has a verifier refuse the turns that gateways say have ended, and calls
-// changed after each batch.
-func Follow(ctx context.Context, member *identity.Member, verifier *identity.Verifier, changed func()) (stop func(), err error) {
+// changed with each batch once that applies.
+func Follow(ctx context.Context, member *identity.Member, verifier *identity.Verifier, changed func([]Ended)) (stop func(), err error) {
 	return Listen(ctx, member, trustcard.Gateway, func(gateway trustcard.Component, all []Ended) {
 		for _, ended := range all {
 			signer, err := gateway, error(nil)
@@ -67,7 +67,7 @@ func Follow(ctx context.Context, member *identity.Member, verifier *identity.Ver
 				member.Logger().Warn("could not note the end of a turn, so its tokens last until they expire", zap.Error(err))
 			}
 		}
-		changed()
+		changed(all)
 	})
 }
 
