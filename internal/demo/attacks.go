@@ -7,6 +7,7 @@ import (
 	"errors"
 	"time"
 
+	"github.com/trustmesh/trustmesh/a2a"
 	"github.com/trustmesh/trustmesh/broker"
 	"github.com/trustmesh/trustmesh/internal/jws"
 	"github.com/trustmesh/trustmesh/trustcard"
@@ -25,6 +26,8 @@ var attacks = []struct {
 	{"alter the body of a signed request", (*rogue).alterBody},
 	{"replay a request", (*rogue).replay},
 	{"forge another agent's reply", (*rogue).forgeReply},
+	{"use the token a second after its task has finished", (*rogue).useFinished},
+	{"start work with the token of a cancel", (*rogue).useCancel},
 }
 
 func (r *rogue) gateway() trustcard.Component { return r.mesh.File.OfType(trustcard.Gateway)[0].Name }
@@ -127,7 +130,7 @@ func (r *rogue) forgeReply(ctx context.Context) (verdict, error) {
 		return verdict{}, err
 	}
 	task, taskErr := trustcard.ParseTaskID(held)
-	forged, err := r.finalReply(held, 1, "0")
+	forged, err := r.reply(held, 1, a2a.StateCompleted, "0")
 	forged.Topic = r.member.Namespace().Response(r.gateway(), task)
 	if err = cmp.Or(taskErr, err); err == nil {
 		err = r.conn.Publish(ctx, forged)

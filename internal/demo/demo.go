@@ -1,5 +1,5 @@
 // Package demo runs a throwaway mesh, shows a user's identity crossing it to a
-// tool on a node, and then lets a compromised agent really try six forgeries.
+// tool on a node, and then lets a compromised agent really try eight forgeries.
 package demo
 
 import (
@@ -132,11 +132,15 @@ func (d *demo) start(ctx context.Context, path, text string, whoami agent.Handle
 
 func (d *demo) say(format string, args ...any) { _, _ = fmt.Fprintf(d.Out, format+"\n", args...) }
 
+func (d *demo) client(agentID string) a2ahttp.Client {
+	return a2ahttp.ForGateway(d.mesh.GatewayURLs()[0], agentID, d.apiKey)
+}
+
 // send has the user send a task through the gateway, and returns its answer.
 func (d *demo) send(ctx context.Context, agentID, text string) (string, error) {
 	ctx, cancel := context.WithTimeout(ctx, stepTimeout)
 	defer cancel()
-	task, err := a2ahttp.ForGateway(d.mesh.GatewayURLs()[0], agentID, d.apiKey).Task(ctx, a2ahttp.NewSend(a2a.SendMessage, text), nil)
+	task, err := d.client(agentID).Task(ctx, a2ahttp.NewSend(a2a.SendMessage, text), nil)
 	if err != nil {
 		return "", err
 	}
@@ -167,7 +171,7 @@ func (d *demo) showForgeries(ctx context.Context) error {
 		return fmt.Errorf("set up the rogue agent: %w", err)
 	}
 	defer r.close()
-	d.say("Now agent rogue is compromised. It has its own login and key, and a real task's token. It tries to:\n")
+	d.say("Now agent rogue is compromised. It has its own login and key, and a running task's token. It tries to:\n")
 	through := 0
 	for i, attack := range attacks {
 		step, cancel := context.WithTimeout(ctx, stepTimeout)

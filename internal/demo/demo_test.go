@@ -42,7 +42,9 @@ func TestEachForgeryIsRefusedForItsOwnReason(t *testing.T) {
 		`another task\s+refused by agent payments: task_mismatch`,
 		`alter the body.*\s+refused by agent payments: message_mismatch`,
 		`replay a request\s+refused by agent payments: replayed`,
-		`reply\s+refused by gateway web: its replyMAC`)
+		`reply\s+refused by gateway web: its replyMAC`,
+		`has finished\s+refused by agent payments: task_ended`,
+		`of a cancel\s+refused by agent payments: control_only`)
 }
 
 func TestAPolicyThatGrantsEveryToolFailsTheDemo(t *testing.T) {
@@ -55,7 +57,7 @@ func TestAPolicyThatGrantsEveryToolFailsTheDemo(t *testing.T) {
 
 func TestTheBaseFormLetsAlteredAndRepeatedRequestsThrough(t *testing.T) {
 	out, err := play(t, "id: web,", "id: web, binding: false,")
-	if err == nil || !strings.Contains(err.Error(), "2 of 6 forgeries were not refused") {
+	if err == nil || !strings.Contains(err.Error(), "2 of 8 forgeries were not refused") {
 		t.Errorf("the error is %v", err)
 	}
 	wantInOrder(t, out, `not_a_gateway`, `task_mismatch`, `alter the body.*\s+GOT THROUGH`, `replay a request\s+GOT THROUGH`)
@@ -63,7 +65,7 @@ func TestTheBaseFormLetsAlteredAndRepeatedRequestsThrough(t *testing.T) {
 
 func TestAnAgentThatChecksNothingLetsRequestsThrough(t *testing.T) {
 	out, err := play(t, "id: payments,", "id: payments, unsigned_replies: true, trust_manager: {enabled: false},")
-	if err == nil || !strings.Contains(err.Error(), "5 of 6 forgeries were not refused") {
+	if err == nil || !strings.Contains(err.Error(), "7 of 8 forgeries were not refused") {
 		t.Errorf("the error is %v", err)
 	}
 	wantInOrder(t, out, `refused by the broker`, `sign a user itself\s+GOT THROUGH`, `another task\s+GOT THROUGH`, `reply\s+GOT THROUGH: the user was told 0`)

@@ -1,14 +1,17 @@
 package demo
 
 import (
+	"cmp"
 	"context"
 	"fmt"
+	"time"
 
 	"github.com/trustmesh/trustmesh/a2a"
 	"github.com/trustmesh/trustmesh/broker"
 	"github.com/trustmesh/trustmesh/identity"
 	"github.com/trustmesh/trustmesh/internal/a2ahttp"
 	"github.com/trustmesh/trustmesh/internal/launch"
+	"github.com/trustmesh/trustmesh/internal/routines"
 	"github.com/trustmesh/trustmesh/trustcard"
 )
 
@@ -24,6 +27,7 @@ type rogue struct {
 	// captured is a real request from the gateway, and task what it verified to.
 	captured broker.Message
 	task     *identity.Request
+	taskID   string
 }
 
 func (d *demo) compromise(ctx context.Context) (r *rogue, err error) {
@@ -33,7 +37,7 @@ func (d *demo) compromise(ctx context.Context) (r *rogue, err error) {
 	if selfErr != nil || victimErr != nil {
 		return nil, fmt.Errorf("the mesh needs the agents rogue and payments")
 	}
-	r = &rogue{demo: d, victim: victim.Name, requests: make(chan broker.Message, 16), replies: make(chan broker.Message, 16)}
+	r = &rogue{demo: d, victim: victim.Name, requests: make(chan broker.Message, 256), replies: make(chan broker.Message, 16)}
 	if r.keys, err = launch.KeyRing(file, self); err != nil {
 		return nil, err
 	}
@@ -41,6 +45,12 @@ func (d *demo) compromise(ctx context.Context) (r *rogue, err error) {
 		return nil, err
 	}
 	if r.member, err = identity.Join(ctx, r.conn, identity.Config{Namespace: file.Namespace, Component: self.Name, Keys: r.keys}); err == nil {
+		for _, filter := range file.Namespace.Requests(self.Name) {
+			_, failed := r.listen(ctx, filter, r.requests)
+			err = cmp.Or(err, failed)
+		}
+	}
+	if err == nil {
 		err = r.takeTask(ctx)
 	}
 	if err != nil {
@@ -75,20 +85,31 @@ func next[T any](ctx context.Context, from <-chan T) (value T, err error) {
 	return value, err
 }
 
-// takeTask serves one honest task, and keeps its token.
-func (r *rogue) takeTask(ctx context.Context) (err error) {
+// takeTask acknowledges an honest task, and keeps it running with its token.
+func (r *rogue) takeTask(ctx context.Context) error {
 	ctx, cancel := context.WithTimeout(ctx, stepTimeout)
 	defer cancel()
-	if _, err := r.listen(ctx, r.member.Namespace().Request(r.member.Component(), trustcard.Instance{}).Filter(), r.requests); err != nil {
+	request := a2ahttp.NewSend(a2a.SendMessage, "Hello")
+	request.ReturnImmediately = true
+	task, err := r.client("rogue").Task(ctx, request, nil)
+	if err != nil {
 		return err
 	}
-	answered := make(chan error, 1)
-	go func() {
-		_, err := r.send(ctx, "rogue", "Hello")
-		answered <- err
-	}()
-	if r.captured, err = next(ctx, r.requests); err != nil {
+	r.taskID = task.ID
+	if err := r.capture(ctx, a2a.SendMessage); err != nil {
 		return err
+	}
+	return r.publishReply(ctx, 0, a2a.StateWorking)
+}
+
+// capture waits for a request about the rogue's task, and verifies it.
+func (r *rogue) capture(ctx context.Context, method a2a.Method) (err error) {
+	for wanted := false; !wanted; {
+		if r.captured, err = next(ctx, r.requests); err != nil {
+			return err
+		}
+		request, _ := a2a.ParseRequest(r.captured.Body) // Others are passed over.
+		wanted = request.Method == method && r.captured.Properties.Get("taskId") == r.taskID
 	}
 	admitted := make(chan *identity.Refusal, 1)
 	r.member.Admit(r.captured, func(task *identity.Request, refusal *identity.Refusal) {
@@ -98,25 +119,40 @@ func (r *rogue) takeTask(ctx context.Context) (err error) {
 	if refusal := <-admitted; refusal != nil {
 		return refusal
 	}
-	reply, err := r.finalReply(r.task.Task().String(), 0, "Hello")
-	if err == nil {
-		err = r.conn.Publish(ctx, reply)
+	return nil
+}
+
+// finish ends the rogue's task, and waits until the gateway says so.
+func (r *rogue) finish(ctx context.Context, state a2a.State) error {
+	if err := r.publishReply(ctx, 1, state); err != nil {
+		return err
 	}
+	for {
+		task, err := r.client("rogue").Task(ctx, a2a.Request{Method: a2a.GetTask, TaskID: r.taskID}, nil)
+		if err != nil || task.Status.State.Ended() {
+			return err
+		}
+		routines.Sleep(ctx, 10*time.Millisecond)
+	}
+}
+
+func (r *rogue) publishReply(ctx context.Context, seq uint64, state a2a.State) error {
+	reply, err := r.reply(r.taskID, seq, state, "Hello")
 	if err != nil {
 		return err
 	}
-	return <-answered
+	return r.conn.Publish(ctx, reply)
 }
 
-// finalReply is a completed task, with the best MAC and receipt that the rogue can make.
-func (r *rogue) finalReply(taskID string, seq uint64, text string) (broker.Message, error) {
+// reply is a task in a state, with the best MAC and receipt that the rogue can make.
+func (r *rogue) reply(taskID string, seq uint64, state a2a.State, text string) (broker.Message, error) {
 	body, err := a2a.Response{ID: a2a.StringID(taskID), Event: a2a.Event{Task: &a2a.Task{
-		ID: taskID, Status: a2a.Status{State: a2a.StateCompleted}, Artifacts: []a2a.Artifact{{ID: "answer", Parts: []a2a.Part{a2a.Text(text)}}},
+		ID: taskID, Status: a2a.Status{State: state}, Artifacts: []a2a.Artifact{{ID: "answer", Parts: []a2a.Part{a2a.Text(text)}}},
 	}}}.Marshal(a2a.V1, a2a.SendMessage)
 	if err != nil {
 		return broker.Message{}, err
 	}
-	return r.member.SignReply(r.task.Replies(), seq, true, body)
+	return r.member.SignReply(r.task.Replies(), seq, state.Settled(), body)
 }
 
 // delegation is an honest request to the victim, for each attack to bend.
@@ -128,7 +164,7 @@ func (r *rogue) delegation(text string) (broker.Message, error) {
 	if err != nil {
 		return broker.Message{}, err
 	}
-	signed, err := r.member.SignHop(r.task, nil, identity.Outgoing{To: r.victim, Task: task, ReplyKey: identity.NewReplyKey(), Body: body})
+	signed, err := r.member.Signer.SignHop(r.task, nil, identity.Outgoing{To: r.victim, Task: task, ReplyKey: identity.NewReplyKey(), Body: body})
 	return signed.Message, err
 }
 
