@@ -1,4 +1,4 @@
-"""The two hashes of the bound form. The base form needs neither."""
+"""The hashes of the bound form and of signed data. A base-form token needs none."""
 
 import base64
 import hashlib
@@ -9,10 +9,14 @@ def b64(data):
     return base64.urlsafe_b64encode(data).rstrip(b"=").decode()
 
 
+def digest(data):
+    return b64(hashlib.sha256(data).digest())
+
+
 def bind(agent, reply_to, status_topic, reply_key, body):
     """The claim that ties a token to one message for one agent."""
     signed = f"{reply_to}\n{status_topic}\n{reply_key}\n".encode() + body
-    return {"to": agent, "msg": b64(hashlib.sha256(signed).digest())}
+    return {"to": agent, "msg": digest(signed)}
 
 
 def reply_mac(reply_key, sequence, body):

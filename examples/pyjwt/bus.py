@@ -3,6 +3,7 @@
 import json
 import os
 import socket
+import threading
 from collections import namedtuple
 from urllib.parse import urlsplit
 
@@ -22,11 +23,12 @@ class Bus:
             raise SystemExit("this client has no TLS: give a broker such as nats://127.0.0.1:4222")
         self.socket = socket.create_connection((address.hostname, address.port or 4222), timeout)
         self.lines = self.socket.makefile("rb")
-        self.subscriptions = 0
+        self.subscriptions, self.sending = 0, threading.Lock()
         self.command("CONNECT", json.dumps({"user": user, "pass": password, "headers": True, "verbose": False}))
 
     def command(self, *words, payload=b""):
-        self.socket.sendall(" ".join(map(str, words)).encode() + b"\r\n" + payload)
+        with self.sending:
+            self.socket.sendall(" ".join(map(str, words)).encode() + b"\r\n" + payload)
 
     def subscribe(self, topic):
         self.subscriptions += 1

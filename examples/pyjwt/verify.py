@@ -14,6 +14,7 @@ from binding import bind
 from bus import Bus
 
 SKEW = 300
+CONTROL_METHODS = ("tasks/get", "tasks/resubscribe", "tasks/cancel")
 # What a message of the wrong shape can raise.
 BAD_INPUT = (jwt.PyJWTError, ValueError, LookupError, TypeError, AttributeError)
 
@@ -34,6 +35,10 @@ def verify(request, cards, agent):
     sent = (request.properties.get(name, "") for name in ("replyto", "a2astatustopic", "replykey"))
     if "bind" in claims and claims["bind"] != bind(agent, *sent, request.body):
         raise jwt.InvalidTokenError("the token is for another message")
+    if claims.get("replica", "*") != "*":  # It makes no offers, so no request can rightly name it.
+        raise jwt.InvalidTokenError("the token is for another replica")
+    if claims.get("control") and json.loads(request.body)["method"] not in CONTROL_METHODS:
+        raise jwt.InvalidTokenError("a control token starts no work")
     return claims
 
 
@@ -44,6 +49,8 @@ def answer(request, cards, agent):
         claims = verify(request, cards, agent)
     except BAD_INPUT as error:
         return response | {"error": {"code": -32600, "message": "Authentication failed", "data": {"detail": str(error)}}}
+    if json.loads(request.body)["method"] not in ("message/send", "message/stream"):  # Its tasks end at once.
+        return response | {"error": {"code": -32001, "message": "Task not found"}}
     text = f"Hello, {claims['sub']}. PyJWT verified a {'bound' if 'bind' in claims else 'base'} token from {claims['iss']}."
     return response | {"result": {"kind": "task", "id": task, "contextId": task, "status": {"state": "completed"},
                                   "artifacts": [{"artifactId": "greeting", "parts": [{"kind": "text", "text": text}]}]}}
