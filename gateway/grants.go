@@ -76,7 +76,7 @@ func (g grants) Reach(agentID string) (reach []trustcard.Component) {
 	all := *g.agents.Load()
 	hubs, cyclic := map[string]bool{}, false
 	for _, agent := range all.reachable(all[agentID]) {
-		if agent.ID != agentID && !agent.UnsignedReplies {
+		if agent.ID != agentID && g.expectsNotices(agent) {
 			reach = append(reach, agent.component)
 		}
 		for _, id := range agent.Calls {
@@ -88,10 +88,15 @@ func (g grants) Reach(agentID string) (reach []trustcard.Component) {
 			}
 		}
 	}
-	if cyclic {
+	if cyclic && g.expectsNotices(all[agentID]) {
 		reach = append(reach, all[agentID].component)
 	}
 	return reach
+}
+
+// expectsNotices spares a base-form agent that has no card what it might take for a request.
+func (g grants) expectsNotices(agent offered) bool {
+	return !agent.UnsignedReplies || len(g.member.Registry().CardsOf(agent.component)) > 0
 }
 
 // Renew asks the regime what it asked when the turn began, and uses no kept answer.

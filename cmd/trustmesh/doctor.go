@@ -54,7 +54,7 @@ func (a *app) doctorCommand() *cobra.Command {
 }
 
 func diagnosis(report doctor.Report) string {
-	colours := map[doctor.Status]colour{doctor.OK: green, doctor.Problem: red, doctor.Skipped: yellow}
+	colours := map[doctor.Status]colour{doctor.OK: green, doctor.Problem: red, doctor.Skipped: yellow, doctor.Warning: yellow}
 	oneLine := func(text string) string { return strings.Join(strings.Fields(printable.Text(text)), " ") }
 	var out strings.Builder
 	var area doctor.Area

@@ -21,26 +21,35 @@ const (
 	syncRound = 1500 * time.Millisecond
 )
 
-// offsets holds how far ahead each component's clock is: of its replicas', the
-// one that is furthest off.
-type offsets struct {
+// sighting is what the cards of a component's replicas show.
+type sighting struct {
+	heard bool
+	// ahead is how far ahead the clock is that is furthest off.
+	ahead time.Duration
+	// outdated says that one of them lacks [trustcard.FeatureControl].
+	outdated bool
+}
+
+type sightings struct {
 	mu sync.Mutex
-	of map[trustcard.Component]time.Duration
+	of map[trustcard.Component]sighting
 }
 
-func (o *offsets) note(card trustcard.Card) {
-	o.mu.Lock()
-	defer o.mu.Unlock()
-	if ahead := time.Until(card.IssuedAt); ahead.Abs() >= o.of[card.Component].Abs() {
-		o.of[card.Component] = ahead
+func (s *sightings) note(card trustcard.Card) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	seen := s.of[card.Component]
+	if ahead := time.Until(card.IssuedAt); ahead.Abs() >= seen.ahead.Abs() {
+		seen.ahead = ahead
 	}
+	seen.heard, seen.outdated = true, seen.outdated || !card.Has(trustcard.FeatureControl)
+	s.of[card.Component] = seen
 }
 
-func (o *offsets) get(c trustcard.Component) (ahead time.Duration, heard bool) {
-	o.mu.Lock()
-	defer o.mu.Unlock()
-	ahead, heard = o.of[c]
-	return ahead, heard
+func (s *sightings) get(c trustcard.Component) sighting {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.of[c]
 }
 
 func (e *exam) cards(ctx context.Context) {
@@ -48,27 +57,29 @@ func (e *exam) cards(ctx context.Context) {
 		e.skip("all", "there is no working login to listen with")
 		return
 	}
-	clocks := &offsets{of: map[trustcard.Component]time.Duration{}}
-	if err := e.listen(ctx, e.working[0], clocks); err != nil {
+	cards := &sightings{of: map[trustcard.Component]sighting{}}
+	if err := e.listen(ctx, e.working[0], cards); err != nil {
 		e.problem(e.working[0].ID, "could not ask for cards: "+err.Error(), "give the broker this mesh file's ACLs: "+e.reloadAdvice(""))
 		return
 	}
 	for _, c := range e.file.Components {
-		switch ahead, heard := clocks.get(c.Name); {
-		case heard:
-			e.judgeClock(c.ID, ahead, c)
+		seen := cards.get(c.Name)
+		switch {
+		case seen.heard:
+			e.judgeClock(c.ID, seen.ahead, c)
 		case owesCard(c):
 			e.problem(c.ID, "it sent no Trust Card", "start it with `trustmesh run "+c.ID+"`; if it runs, its log says what it is waiting for")
 		default:
 			e.skip(c.ID, "it sent no Trust Card, and need not have one")
 		}
+		e.judgeFeatures(c, seen)
 	}
 }
 
 func owesCard(c meshfile.Component) bool { return !c.External && c.TrustManager.Enabled }
 
 // listen reads cards as they come, since a registry would drop those from a bad clock.
-func (e *exam) listen(ctx context.Context, as meshfile.Component, clocks *offsets) error {
+func (e *exam) listen(ctx context.Context, as meshfile.Component, cards *sightings) error {
 	conn, err := e.dial(ctx, as)
 	if err != nil {
 		return err
@@ -79,7 +90,7 @@ func (e *exam) listen(ctx context.Context, as meshfile.Component, clocks *offset
 	defer cancel()
 	_, err = conn.Subscribe(ctx, broker.Subscription{Filter: ns.Cards(), Handler: func(m broker.Message) {
 		if card, err := trustcard.ParseCard(ns, m); err == nil {
-			clocks.note(card)
+			cards.note(card)
 		}
 	}})
 	for waiting := true; err == nil && waiting && time.Now().Before(end); {
@@ -91,8 +102,7 @@ func (e *exam) listen(ctx context.Context, as meshfile.Component, clocks *offset
 		routines.Sleep(ctx, syncRound)
 		waiting = false
 		for _, c := range e.file.Components {
-			_, heard := clocks.get(c.Name)
-			waiting = waiting || !heard && owesCard(c)
+			waiting = waiting || !cards.get(c.Name).heard && owesCard(c)
 		}
 	}
 	return err

@@ -50,11 +50,13 @@ const (
 // Status is how a check went.
 type Status string
 
-// A check is skipped when this machine cannot make it. That is no finding.
+// A check is skipped when this machine cannot make it. That is no finding, and
+// nor is a warning of something that works but is weaker than it could be.
 const (
 	OK      Status = "ok"
 	Problem Status = "problem"
 	Skipped Status = "skipped"
+	Warning Status = "warning"
 )
 
 // Check is one thing that was looked at. Its text may quote other people's.
@@ -149,6 +151,10 @@ func (e *exam) ok(subject, format string, args ...any) {
 
 func (e *exam) skip(subject, why string) {
 	e.report.Checks = append(e.report.Checks, Check{e.area, subject, Skipped, why, ""})
+}
+
+func (e *exam) warn(subject, detail, fix string) {
+	e.report.Checks = append(e.report.Checks, Check{e.area, subject, Warning, detail, fix})
 }
 
 func (e *exam) problem(subject, detail, fix string) {
