@@ -88,7 +88,9 @@ func TestRevocationEndsAChainOfTasks(t *testing.T) {
 			w, g, keys := newRevoking(t), newGate(), brokertest.Must(trustcard.EphemeralKeyRing())
 			front, back := w.serveWith(agent.Config{ID: "front", Keys: keys}, delegateTo("back")), w.serve("back", g.handle)
 			var jti string
-			call := noting(w.web.Call(alice, "front", "work"), &jti)
+			user := alice
+			user.AuthTime = time.Now().Add(-time.Minute)
+			call := noting(w.web.Call(user, "front", "work"), &jti)
 			turn := w.start(call)
 			sub := brokertest.Next(t, g.entered)
 			w.revoke(c.kind, map[string]string{
@@ -102,7 +104,7 @@ func TestRevocationEndsAChainOfTasks(t *testing.T) {
 				endsRevoked(t, turn)
 			}
 			if c.what == "user" || strings.HasPrefix(c.what, "gateway") {
-				w.send("back", "again").Fails(t, "revoked")
+				w.start(w.web.Call(user, "back", "again")).Fails(t, "revoked")
 				equal(t, "refusals", back.Refusals()[identity.Revoked] > 0, true)
 			}
 			equal(t, "runs", front.runs.Load()+back.runs.Load(), 2)

@@ -19,8 +19,11 @@ import (
 	"github.com/trustmesh/trustmesh/identity"
 	"github.com/trustmesh/trustmesh/internal/brokertest"
 	"github.com/trustmesh/trustmesh/internal/discovery"
+	"github.com/trustmesh/trustmesh/internal/strictjson"
+	"github.com/trustmesh/trustmesh/internal/task/notice"
 	"github.com/trustmesh/trustmesh/internal/taskwire"
 	"github.com/trustmesh/trustmesh/registry"
+	"github.com/trustmesh/trustmesh/trustcard"
 )
 
 func manual() string {
@@ -117,7 +120,42 @@ func TestManualVectors(t *testing.T) {
 	wantEqual(t, list.AcceptRevocations(vector("revocation-change")), nil)
 	wantEqual(t, []bool{list.Revoked(registry.RevokedComponent, "billing"), list.UserRevoked("ada", "corp", then())}, []bool{false, true})
 
+	turnVectors(t, b, vector)
+
 	wantEqual(t, slices.Collect(maps.Keys(unused)), nil)
+}
+
+// turnVectors reads the vectors at a replica that is not the one that they name.
+func turnVectors(t *testing.T, b *brokertest.Broker, vector func(string) broker.Message) {
+	t.Helper()
+	then := func() time.Time { return time.Unix(start, 0) }
+	first, second := join(t, b, identity.Config{Component: planner, Now: then}), join(t, b, identity.Config{Component: billing, Now: then})
+	for _, card := range []broker.Message{vector("card-web-features"), vector("card-planner-features")} {
+		wantEqual(t, []error{first.Registry().Accept(card), second.Registry().Accept(card)}, []error{nil, nil})
+	}
+	request, offer, renewal, cancel := vector("request-replica"), vector("offer"), vector("renewal"), vector("cancel")
+	wantEqual(t, slices.ContainsFunc(second.Registry().CardsOf(planner), func(card trustcard.Card) bool {
+		return card.Instance.String() == offer.Properties.Get("instance") && card.Has(trustcard.FeatureReplica)
+	}), true)
+
+	verify(t, first.Verifier, request, identity.WrongReplica)
+	var signal taskwire.Signal
+	wantEqual(t, strictjson.Unmarshal(offer.Body, &signal), nil)
+	claims := claimsOf(request.Properties.Get(tokenProperty))
+	wantEqual(t, fmt.Sprint(claims["replica"], " ", claims["start_by"]), fmt.Sprint(signal.Offer.Replica, " ", signal.Offer.Clock+9000))
+
+	renewed := verify(t, first.Verifier, renewal, accepted)
+	wantEqual(t, any(renewed.Terms().Turn), claims["turn"])
+	ours := brokertest.Must(first.SignReply(renewed.Replies(), 0, false, offer.Body))
+	wantEqual(t, ours.Properties.Get("replyMAC"), offer.Properties.Get("replyMAC"))
+	verify(t, second.Verifier, set(vector("hop-on-cancel"), tokenProperty, cancel.Properties.Get(tokenProperty)), identity.ControlOnly)
+
+	heard := make(chan []notice.Ended, 1)
+	defer brokertest.Must(notice.Follow(t.Context(), first, first.Verifier, func(all []notice.Ended) { heard <- all }))()
+	wantEqual(t, b.Dial(t, brokertest.Tap).Publish(t.Context(), vector("notice")), nil)
+	brokertest.Next(t, heard)
+	verify(t, first.Verifier, renewal, identity.TaskEnded)
+	wantEqual(t, verify(t, first.Verifier, cancel, accepted).Terms().Control, true)
 }
 
 func TestManualNamesEveryReasonAndMetadataKey(t *testing.T) {

@@ -210,7 +210,7 @@ func TestInspect(t *testing.T) {
 	w.revoke()
 	report := v.Inspect(m)
 	wantEqual(t, verdicts(report, identity.Failed), nil)
-	wantEqual(t, verdicts(report, identity.Skipped), []string{"not a replay"})
+	wantEqual(t, verdicts(report, identity.Skipped), []string{"is for this replica", "its turn has not ended", "not a replay"})
 	if len(report.Links) != 2 || !strings.Contains(string(report.Links[0]), `"iss":"web"`) || !strings.Contains(string(report.Links[1]), `"iss":"billing"`) {
 		t.Errorf("the links are %s", report.Links)
 	}

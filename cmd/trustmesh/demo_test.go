@@ -12,7 +12,7 @@ import (
 func TestDemoEndsByItself(t *testing.T) {
 	t.Parallel()
 	demo := proctest.Run(t, proctest.Command{Path: proctest.Trustmesh(t), Args: []string{"demo"}, Dir: t.TempDir()})
-	if out := demo.Output(); strings.Count(out, "refused by") != 6 || !strings.Contains(out, "planner → whoami") {
+	if out := demo.Output(); strings.Count(out, "refused by") != 8 || !strings.Contains(out, "planner → whoami") {
 		t.Error("it did not show the chain and six refusals")
 	}
 }
@@ -25,7 +25,7 @@ func TestDemoKeepsAMeshThatItsOwnCommandsReach(t *testing.T) {
 	}
 	binary := proctest.Trustmesh(t)
 	demo := proctest.Start(t, proctest.Command{Path: binary, Args: []string{"demo", "--keep"}, Env: []string{"TMPDIR=" + scratch}})
-	demo.Line("All 6 forgeries were refused.")
+	demo.Line("All 8 forgeries were refused.")
 	demo.Line("  trustmesh cards")
 	link := regexp.MustCompile(`(http://\S+)/#key=(\S+)`).FindStringSubmatch(demo.Stdout())
 	if link == nil {

@@ -72,7 +72,7 @@ func (s *site) delegation() savedMessage {
 	file, c := s.component("whoami")
 	conn := brokertest.Must(launch.Dial(s.t.Context(), file, c, nil))
 	defer func() { _ = conn.Close() }()
-	requests := brokertest.Listen(s.t, conn, file.Namespace.Request(c.Name, trustcard.Instance{}).Filter())
+	requests := brokertest.Listen(s.t, conn, file.Namespace.Requests(c.Component)[1])
 	s.mustServe()
 	m := brokertest.Next(s.t, requests)
 	saved := savedMessage{m.Topic.String(), map[string]string{}, string(m.Body)}

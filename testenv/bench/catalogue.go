@@ -25,6 +25,7 @@ var comparisons = []comparison{
 	{"verify_vs_jwx", 0, verifyFirst(jwx)},
 	{"verify_vs_go_jose", 0, verifyFirst(goJOSE)},
 	{"verify_five_hops", 0, verifyChain},
+	{"task_with_ping", 0, taskWithPing},
 	{"biscuit_appended", 0, decide(appendedBlock)},
 }
 

@@ -45,11 +45,16 @@ func wantAnswer(task *a2a.Task) error {
 	return nil
 }
 
-func taskRoundTrip(s *stage) (contest, error) {
+func taskRoundTrip(s *stage) (contest, error) { return roundTrip(s, false) }
+
+func taskWithPing(s *stage) (contest, error) { return roundTrip(s, true) }
+
+func roundTrip(s *stage, pings bool) (contest, error) {
 	from, b, err := s.pair(identity.Config{}, reply)
 	if err != nil {
 		return contest{}, err
 	}
+	from.pings = pings
 	bare, err := bareRequest(s, b)
 	return contest{batch: 1, ours: func(int) error { return from.ask(s.ctx) }, baseline: bare}, err
 }

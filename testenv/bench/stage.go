@@ -72,6 +72,8 @@ func (s *stage) serve(b *brokertest.Broker, cfg identity.Config, handler agent.H
 type sender struct {
 	*identity.Member
 	calls *caller.Client
+	// pings has it ask for an offer before every request, as it does in light traffic.
+	pings bool
 }
 
 func (s *stage) sender(b *brokertest.Broker, cfg identity.Config) (*sender, error) {
@@ -85,12 +87,13 @@ func (s *stage) sender(b *brokertest.Broker, cfg identity.Config) (*sender, erro
 		return nil, err
 	}
 	s.onClose(member.Close)
-	calls, err := caller.New(s.ctx, member, caller.Config{})
+	from := &sender{Member: member}
+	from.calls, err = caller.New(s.ctx, member, caller.Config{AtMostOnce: func(string) bool { return from.pings }})
 	if err != nil {
 		return nil, err
 	}
-	s.onClose(calls.Close)
-	return &sender{member, calls}, nil
+	s.onClose(from.calls.Close)
+	return from, nil
 }
 
 // pair starts a broker, the agent and a sender. It uses cfg's Settings and Now.

@@ -14,6 +14,7 @@ import (
 	"github.com/trustmesh/trustmesh/internal/revwire"
 	"github.com/trustmesh/trustmesh/internal/strictjson"
 	"github.com/trustmesh/trustmesh/internal/taskwire"
+	"github.com/trustmesh/trustmesh/internal/taskwire"
 	"github.com/trustmesh/trustmesh/registry"
 	"github.com/trustmesh/trustmesh/trustcard"
 )
@@ -109,7 +110,11 @@ func (w *world) verifier(agent int) *identity.Verifier {
 }
 
 func (w *world) outgoing(agent int, task trustcard.TaskID) identity.Outgoing {
-	return identity.Outgoing{To: w.agents[agent].Component, Task: task, ReplyKey: identity.NewReplyKey(), Body: bodyOf(task, question)}
+	return identity.Outgoing{
+		To: w.agents[agent].Component, Task: task, ReplyKey: identity.NewReplyKey(), Body: bodyOf(task, question),
+		// A verifier that has not joined a mesh is no replica, so it cannot be named.
+		Terms: identity.Terms{Turn: taskwire.NewTurn(), Replica: identity.AnyReplica, StartBy: time.Hour},
+	}
 }
 
 // requests holds one batch of signed requests to the first agent.
