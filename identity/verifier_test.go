@@ -218,7 +218,7 @@ func TestInspect(t *testing.T) {
 	wantEqual(t, verdicts(v.Inspect(withBody(w.bound(bare(web), fields{"nbf": start + 400, "scopes": absent}), "{}")), identity.Failed),
 		[]string{"valid now not_yet_valid", "is for this message message_mismatch", "holds the required scopes missing_scope"})
 	wantEqual(t, verdicts(v.Inspect(set(w.send(), "taskId", "t2")), identity.Failed), []string{"is for this task task_mismatch"})
-	wantEqual(t, verdicts(v.Inspect(w.base(nil)), identity.Skipped), []string{"is for this message", "fresh", "not a replay"})
+	wantEqual(t, verdicts(v.Inspect(w.base(nil)), identity.Skipped), []string{"is for this replica", "is for this message", "fresh", "its turn has not ended", "not a replay"})
 
 	report = v.InspectToken(w.send().Properties.Get(tokenProperty))
 	wantEqual(t, report.Reason, accepted)
