@@ -119,6 +119,7 @@ func (r *Regime) Manage(ctx context.Context, who iam.Identity, operation string,
 	if len(body) > maxBodyBytes {
 		return nil, iam.Errorf(iam.InvalidArgument, "the request is larger than %d bytes", maxBodyBytes)
 	}
+	who.Renewal = false // It prolongs a task. A sign-in that has ended must not make itself a key.
 	c := &call{body: body, who: who, needs: op.needs}
 	if len(body) > 0 {
 		if err := strictjson.Unmarshal(body, &c.request); err != nil {
