@@ -122,7 +122,7 @@ func (s *store) holder(h handle, renewal bool) (principal, error) {
 	if found.authTime = fromMillis(h.AuthTimeMS); err != nil || found.refusal != "" {
 		return found, err
 	}
-	live := storable(h.Key + h.Login)
+	live := h.Key+h.Login != "" && storable(h.Key+h.Login)
 	if live && h.Key != "" {
 		var n int
 		n, err = s.count("SELECT count(*) FROM iam_api_keys WHERE id = $1 AND user_id = $2", h.Key, u.ID)
@@ -130,7 +130,7 @@ func (s *store) holder(h handle, renewal bool) (principal, error) {
 	} else if live && !renewal {
 		var n int
 		n, err = s.count("SELECT count(*) FROM iam_logouts WHERE token_id = $1", h.Login)
-		live = n == 0 && h.Login != "" && (h.Epoch == u.loginEpoch || h.Login == u.keptLogin)
+		live = n == 0 && (h.Epoch == u.loginEpoch || h.Login == u.keptLogin)
 	}
 	if !live {
 		found.refusal = "this credential of " + u.ID + " was revoked or logged out"
