@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"encoding/base64"
+	"encoding/json"
 	"math/rand/v2"
 	"slices"
 	"strconv"
@@ -18,6 +19,7 @@ import (
 	"github.com/trustmesh/trustmesh/internal/a2ahttp"
 	"github.com/trustmesh/trustmesh/internal/brokertest"
 	"github.com/trustmesh/trustmesh/internal/routines"
+	"github.com/trustmesh/trustmesh/internal/taskwire"
 	"github.com/trustmesh/trustmesh/testenv/internal/rig"
 	"github.com/trustmesh/trustmesh/testenv/soak/internal/history"
 	"github.com/trustmesh/trustmesh/trustcard"
@@ -50,6 +52,7 @@ type probe struct {
 	// latestTask and latestInstance are what a forged reply claims to be of and from.
 	latestTask, latestInstance atomic.Pointer[string]
 
+	toSign   sync.Map // a job's name → its draft, until a replica makes an offer
 	toReplay sync.Map // a job's name → its broker.Message, until that is answered
 	servedAt sync.Map // a replica's name → when it last completed one of our jobs
 
@@ -172,16 +175,36 @@ func (p *probe) attack(ctx context.Context) {
 	}
 }
 
-// sendForReplay sends a good message, of which hear sends copies.
+// sendForReplay pings for a replica to take a good message, of which hear sends copies.
 func (p *probe) sendForReplay() {
 	d := p.draft(history.Replayed, loadUser, "")
-	m := d.signedBy(p.member.Signer)
-	p.toReplay.Store(d.job, m)
-	p.publish(m)
+	p.toSign.Store(d.job, d)
+	ping := brokertest.Must(p.member.Address(identity.Outgoing{To: d.To, Task: d.Task, ReplyKey: d.ReplyKey}))
+	ping.Properties = ping.Properties.With(taskwire.PropPing, taskwire.Yes)
+	p.publish(ping)
+}
+
+// hearOffer signs a job for the replica that answered its ping.
+func (p *probe) hearOffer(job string, body []byte) {
+	var signal taskwire.Signal
+	if json.Unmarshal(body, &signal) != nil || signal.Offer == nil {
+		return
+	}
+	if pinged, first := p.toSign.LoadAndDelete(job); first {
+		d := pinged.(draft)
+		d.Instance, d.Terms.Replica = brokertest.Must(trustcard.ParseInstance(signal.Offer.Replica)), signal.Offer.Replica
+		m := d.signedBy(p.member.Signer)
+		p.toReplay.Store(job, m)
+		p.publish(m)
+	}
 }
 
 func (p *probe) hear(m broker.Message) {
 	topic, _ := namespace.ParseReply(m.Topic)
+	if m.Properties.Get(taskwire.PropSignal) == taskwire.Yes {
+		p.hearOffer(topic.Task.String(), m.Body)
+		return
+	}
 	response, err := a2a.ParseResponse(m.Body)
 	if err != nil || !topic.Final {
 		return
@@ -199,7 +222,7 @@ func (p *probe) hear(m broker.Message) {
 	if original, first := p.toReplay.LoadAndDelete(e.Job); first {
 		replay := original.(broker.Message)
 		p.publish(replay)
-		replay.Topic = namespace.Request(workerID, brokertest.Must(trustcard.ParseInstance(e.Replica)))
+		replay.Topic = namespace.Request(workerID, trustcard.Instance{}) // For whichever replica the broker picks.
 		p.publish(replay)
 	}
 }

@@ -11,11 +11,12 @@ type Property string
 // The properties, named as their violations.
 const (
 	Forgery       Property = "a forged message was taken"
-	Replay        Property = "a replica took a message twice"
+	Replay        Property = "a copy of a message was taken"
 	Revocation    Property = "a handler ran for a revoked user"
 	EndState      Property = "a task did not reach exactly one end"
 	StreamOrder   Property = "an answer lost, repeated or reordered a chunk"
 	SecondRun     Property = "a job ran twice without cause"
+	FalseReport   Property = "a job ran that was reported as not delivered"
 	NoRecovery    Property = "the mesh did not recover"
 	NothingProved Property = "the run proves nothing"
 )
@@ -60,6 +61,7 @@ func Check(events []Event, terms Terms) []Finding {
 	}
 	for _, task := range c.tasks {
 		c.checkEnd(task)
+		c.checkUnreachable(task)
 		for _, sight := range c.seen[task] {
 			c.checkAnswer(sight, sight.Answer, sight.State)
 		}

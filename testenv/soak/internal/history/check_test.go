@@ -42,6 +42,7 @@ func sound() []event {
 		{At: at(5), Kind: history.Ran, Job: "r", User: "ada", Replica: "a", Run: "a.2"},
 		{At: at(5), Kind: history.Answered, Job: "r", Replica: "a"},
 		{At: at(6), Kind: history.Answered, Job: "r", Replica: "a", Reason: "replayed"},
+		{At: at(6), Kind: history.Answered, Job: "r", Replica: "b", Reason: "wrong_replica"},
 
 		{At: at(10), Kind: history.Revoked, User: "bob", Since: at(9)},
 		{At: at(13), Kind: history.Sent, Job: "d", Class: history.Doomed, User: "bob"},
@@ -100,6 +101,12 @@ func task(seconds float64, state string, cancel bool) change {
 		event{At: at(seconds), Kind: history.Seen, Job: "j2", Task: "t2", State: state, Final: true})
 }
 
+// ranAndFailed has a job run in the fault, and its task fail for a reason.
+func ranAndFailed(reason string) change {
+	failed := both(task(120, "failed", false), edited(history.Seen, "j2", func(e *event) { e.Reason = reason }))
+	return both(failed, with(ran(120, "j2", "ada", "a", "k")))
+}
+
 // revokedInTheFault has a job run that was sent some seconds after its user's revocation.
 func revokedInTheFault(after float64) change {
 	return with(event{At: at(101), Kind: history.Revoked, User: "cy", Since: at(99)},
@@ -120,8 +127,10 @@ func check(c change) []history.Finding {
 func TestWhatTheDocsAllowPasses(t *testing.T) {
 	lateAck := edited(history.Heard, "j", func(e *event) { e.At = at(1.6) })
 	for name, c := range map[string]change{
-		"nothing amiss":                         with(),
-		"a replay runs on another replica":      with(ran(7, "r", "ada", "b", "")),
+		"nothing amiss":                  with(),
+		"a job of unknown fate that ran": ranAndFailed("delivery_unknown"),
+		"a job whose sub-task is unreachable": both(ranAndFailed("agent_unreachable"),
+			with(event{At: at(120), Kind: history.Sent, Job: "j2/a.9", Class: history.Genuine, User: "ada"})),
 		"a late acknowledgement":                both(lateAck, with(ran(1.6, "j", "ada", "b", "k"))),
 		"a second run after a takeover":         both(aGatewayFails, twiceInFault),
 		"a revoked user within the bound":       with(event{At: at(11), Kind: history.Sent, Job: "x", Class: history.Doomed, User: "bob"}, ran(20, "x", "bob", "a", "")),
@@ -154,6 +163,7 @@ func TestEachViolationIsFoundAlone(t *testing.T) {
 		{history.Forgery, "forged reply", stream("working", "EOF", add("a.1#0 "), add(history.ForgedText))},
 
 		{history.Replay, "ran r twice", with(ran(7, "r", "ada", "a", ""))},
+		{history.Replay, "a second replica, b", with(ran(7, "r", "ada", "b", ""))},
 		{history.Replay, "served two copies", with(event{At: at(7), Kind: history.Answered, Job: "r", Replica: "a"})},
 
 		{history.Revocation, "3s after bob", with(ran(13, "d", "bob", "a", ""))},
@@ -181,6 +191,8 @@ func TestEachViolationIsFoundAlone(t *testing.T) {
 			event{At: at(102), Kind: history.Sent, Job: "j/sub", Class: history.Genuine, User: "ada"}, event{At: at(102.1), Kind: history.Heard, Job: "j/sub"},
 			ran(102, "j/sub", "ada", "a", "k"), ran(110, "j/sub", "ada", "b", "k")))},
 
+		{history.FalseReport, "a ran it", ranAndFailed("agent_unreachable")},
+
 		{history.NoRecovery, "web is not ready", with(event{At: at(135), Kind: history.Unrecovered, Error: "web is not ready"})},
 		{history.NoRecovery, "ends during", without(history.Recovered, "")},
 		{history.NoRecovery, "took 1m1s", edited(history.Recovered, "", func(e *event) { e.At = at(191) })},
@@ -192,6 +204,7 @@ func TestEachViolationIsFoundAlone(t *testing.T) {
 		{history.NothingProved, "no stream", without(history.Streamed, "j")},
 		{history.NothingProved, "the forgery no token", without(history.Answered, "f")},
 		{history.NothingProved, "no replay", edited(history.Answered, "r", func(e *event) { e.Replica += e.Reason })},
+		{history.NothingProved, "no copy", edited(history.Answered, "r", func(e *event) { e.Replica = "a" })},
 		{history.NothingProved, "revoked user", edited(history.Sent, "d", func(e *event) { e.At = at(11) })},
 		{history.NothingProved, "had no effect", without(history.Felt, "")},
 		{history.NothingProved, "no job was sent", without(history.Sent, "during")},

@@ -48,7 +48,7 @@ type Class string
 const (
 	// Genuine jobs go through a gateway, or are delegated.
 	Genuine Class = "genuine"
-	// Replayed jobs are signed once, and put on the broker several times.
+	// Replayed jobs are signed once, for one replica, and put on the broker several times.
 	Replayed Class = "replayed"
 	// Forged jobs have a Forgery, and must never run.
 	Forged Class = "forged"

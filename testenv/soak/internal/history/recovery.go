@@ -51,6 +51,10 @@ func (c *checker) checkSubstance() {
 		_, twice := repeatedReplica(j.answers)
 		return j.is(Replayed) && len(j.runs) > 0 && twice
 	}))
+	need("no copy reached another replica than the one that ran the message", anyJob(func(j *job) bool {
+		elsewhere := func(e Event) bool { return e.Replica != j.answers[0].Replica }
+		return j.is(Replayed) && len(j.runs) > 0 && slices.ContainsFunc(j.answers, elsewhere)
+	}))
 	need("no agent answered a revoked user after the bound", anyJob(func(j *job) bool { return c.pastBound(j) && len(j.answers) > 0 }))
 	need("not every planned fault was injected", len(c.faults) >= c.Faults)
 	for _, f := range c.faults {

@@ -26,6 +26,8 @@ func (c *checker) checkReplay(j *job) {
 	}
 	if replica, twice := repeatedReplica(j.runs); twice {
 		c.found(Replay, "%s ran %s twice", replica, j.name)
+	} else if len(j.runs) > 1 {
+		c.found(Replay, "%s ran at %s, and a copy at a second replica, %s", j.name, j.runs[0].Replica, j.runs[1].Replica)
 	} else if replica, twice := repeatedReplica(slices.DeleteFunc(slices.Clone(j.answers), refused)); twice {
 		c.found(Replay, "%s served two copies of %s", replica, j.name)
 	}
