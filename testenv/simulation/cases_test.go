@@ -28,16 +28,16 @@ func (t tally) add(h *history) {
 	for _, task := range h.tasks {
 		t.addTask(c, task)
 	}
-	refused := map[[2]string]bool{} // by task id and reason
+	refused := map[refusal]bool{}
 	for _, r := range h.refusals {
-		refused[[2]string{r.taskID, r.reason}] = true
+		refused[r] = true
 		t.note("a request came late", r.reason == taskwire.ReasonLate)
 		t.note("a copy reached its own replica", r.reason == "replayed")
 		t.note("a copy reached another replica", r.reason == "wrong_replica")
 	}
 	for _, j := range h.jobs {
 		t.addJob(c, j)
-		was := func(reason string) bool { return refused[[2]string{stolenTaskID(j.name), reason}] }
+		was := func(reason string) bool { return refused[refusal{stolenTaskID(j.name), reason}] }
 		t.note("a kept control token was refused", j.stolen == control && was("control_only"))
 		for _, kind := range []tokenKind{work, renewal} {
 			kept := "a kept " + string(kind) + " token "
@@ -71,10 +71,11 @@ func (t tally) addJob(c *checker, j *job) {
 	for _, r := range runs {
 		links := c.requestsOf[j.name][0].links
 		root := c.jobOfTurn[links[0].Turn]
-		t.note("work two hops away outlasted its first token", j.stolen == "" && len(links) == 3 && r.stopped-r.started > 2*tokenTTL)
+		outlasted, afterEnd := r.stopped-r.started > 2*tokenTTL, r.stopped-root.ended
+		t.note("work two hops away outlasted its first token", j.stolen == "" && len(links) == 3 && outlasted)
 		t.note("work was delegated under a renewed token", j.stolen == "" && j.sent-root.sent > 2*tokenTTL)
-		t.note("stolen work was stopped by its turn's end", j.stolen != "" && r.interrupted && (r.stopped-root.ended).Abs() < noticeWithin)
-		t.note("work went on to the backstop, its notice lost", r.interrupted && r.stopped > root.ended+noticeWithin+longestDelay)
+		t.note("stolen work was stopped by its turn's end", j.stolen != "" && r.interrupted && afterEnd.Abs() < noticeWithin)
+		t.note("work went on to the backstop, its notice lost", r.interrupted && afterEnd > noticeWithin+longestDelay)
 	}
 }
 

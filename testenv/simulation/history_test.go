@@ -87,10 +87,7 @@ type request struct {
 	replica string
 }
 
-type refusal struct {
-	at                      moment
-	taskID, replica, reason string
-}
+type refusal struct{ taskID, reason string }
 
 type hearing struct{ turn, replica string }
 

@@ -70,7 +70,8 @@ func (m *mesh) newClient(name string, dice *rand.Rand) *client {
 		c.order.Work[slow] = between(dice, 5*tokenTTL/2, longestWork)
 	}
 	// Some come while the request is still on its way.
-	c.interruptAfter = between(dice, time.Millisecond, []time.Duration{30 * time.Millisecond, time.Second, tokenTTL}[dice.IntN(3)])
+	within := []time.Duration{30 * time.Millisecond, time.Second, tokenTTL}[dice.IntN(3)]
+	c.interruptAfter = between(dice, time.Millisecond, within)
 	c.blocking = !interrupted && dice.IntN(2) == 0
 	m.history.record(func(now moment) { t.began, m.history.tasks = now, append(m.history.tasks, t) })
 	return c

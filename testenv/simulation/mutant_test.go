@@ -58,6 +58,7 @@ func TestTheSimulationFailsWithoutEachDefence(t *testing.T) {
 	}
 	for _, m := range mutations {
 		t.Run(m.name, func(t *testing.T) {
+			t.Parallel()
 			want := regexp.MustCompile(regexp.QuoteMeta(string(m.want)) + ": .*" + regexp.QuoteMeta(m.detail) + ".*")
 			if found := firstFinding(t, program, m.name, want); found != "" {
 				t.Log(found)

@@ -75,7 +75,7 @@ func (c *conn) Publish(_ context.Context, m broker.Message) error {
 	if c.cutOff {
 		return broker.ErrDisconnected
 	}
-	c.tap.published(c.name, m)
+	c.tap.published(m)
 	if c.spy != nil {
 		c.spy(c, m, false)
 	}

@@ -39,25 +39,31 @@ const (
 )
 
 func TestSimulation(t *testing.T) {
+	var mu sync.Mutex
 	cases := tally{}
+	t.Cleanup(func() { // After every seed.
+		t.Log(cases)
+		if *seeds < usualSeeds || t.Failed() {
+			return
+		}
+		for _, name := range cases.missing() {
+			t.Errorf("the run proves nothing about this case, which never came up: %s", name)
+		}
+	})
 	for seed := *firstSeed; seed < *firstSeed+*seeds; seed++ {
 		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
+			t.Parallel()
 			h := simulate(t, seed)
-			findings := check(h)
-			for _, f := range findings.firstOfEach(3) {
+			for _, f := range check(h).firstOfEach(3) {
 				t.Error(f)
 			}
 			if *trace != "" {
 				t.Log(h.about(*trace))
 			}
+			mu.Lock()
+			defer mu.Unlock()
 			cases.add(h)
 		})
-	}
-	t.Log(cases)
-	if *seeds >= usualSeeds && !t.Failed() {
-		for _, name := range cases.missing() {
-			t.Errorf("the run proves nothing about this case, which never came up: %s", name)
-		}
 	}
 }
 

@@ -38,7 +38,7 @@ func (m *mesh) outages(dice *rand.Rand) (all [][]outage) {
 		all = append(all, outages)
 	}
 	series(front, stalledAfterOffer, mutedAfterOffer, mutedAfterOffer, cutOff)
-	series(middle, stalledAfterOffer, cutOff)
+	series(middle, stalledAfterOffer, mutedAfterOffer, cutOff)
 	series(back, stalledAfterOffer, stalledAfterOffer, mutedAfterOffer, cutOff)
 	if dice.IntN(3) == 0 { // Tokens may then lapse for want of a renewal.
 		all = append(all, []outage{{cutOff, m.conns[gatewayID][0], 2 * tokenTTL, between(dice, ackTimeout, 2*tokenTTL)}})

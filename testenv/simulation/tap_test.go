@@ -58,15 +58,14 @@ func (t *tap) subscribed(replica string, filter broker.Filter) {
 	}
 }
 
-func (t *tap) published(replica string, m broker.Message) {
+func (t *tap) published(m broker.Message) {
 	if chain := chainOf(m); chain != nil {
 		t.request(m, chain)
 	}
 	if topic, _ := namespace.ParseReply(m.Topic); topic.Final {
 		if response, err := a2a.ParseResponse(m.Body); err == nil && response.Error != nil {
-			t.record(func(now moment) {
-				t.refusals = append(t.refusals, refusal{now, topic.Task.String(), replica, response.Error.Reason()})
-			})
+			refused := refusal{topic.Task.String(), response.Error.Reason()}
+			t.record(func(moment) { t.refusals = append(t.refusals, refused) })
 		}
 	}
 }
