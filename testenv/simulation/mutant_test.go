@@ -42,7 +42,7 @@ var mutations = []struct {
 	{name: "an unknown fate is called unreachable", want: unreachableRan,
 		edit: mutant.Prepend("internal/caller", "delivery", "mayHaveStarted", "return false")},
 	{name: "at most once tries a second replica", want: ranTwice, detail: "at back",
-		edit: mutant.Prepend("internal/caller", "delivery", "choose", "$0.atMostOnce, $1.atMostOnce = false, false")},
+		edit: mutant.Prepend("internal/caller", "delivery", "offered", "$0.atMostOnce, $1.atMostOnce = false, false")},
 }
 
 func TestTheSimulationFailsWithoutEachDefence(t *testing.T) {

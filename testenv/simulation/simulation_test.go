@@ -24,7 +24,7 @@ var (
 )
 
 const (
-	// usualSeeds are enough for every case to come up.
+	// usualSeeds are enough for every case to come up, which a shorter run does not demand.
 	usualSeeds = 4
 
 	tokenTTL      = 10 * time.Second
@@ -41,30 +41,35 @@ const (
 func TestSimulation(t *testing.T) {
 	var mu sync.Mutex
 	cases := tally{}
-	t.Cleanup(func() { // After every seed.
-		t.Log(cases)
-		if *seeds < usualSeeds || t.Failed() {
-			return
+	try := func(t *testing.T, seed uint64) {
+		h := simulate(t, seed)
+		for _, f := range check(h).firstOfEach(3) {
+			t.Error(f)
 		}
-		for _, name := range cases.missing() {
-			t.Errorf("the run proves nothing about this case, which never came up: %s", name)
+		if *trace != "" {
+			t.Log(h.about(*trace))
+		}
+		mu.Lock()
+		defer mu.Unlock()
+		cases.add(h)
+	}
+	next := *firstSeed + *seeds
+	t.Run("seeds", func(t *testing.T) {
+		for seed := *firstSeed; seed < next; seed++ {
+			t.Run(fmt.Sprint(seed), func(t *testing.T) {
+				t.Parallel()
+				try(t, seed)
+			})
 		}
 	})
-	for seed := *firstSeed; seed < *firstSeed+*seeds; seed++ {
-		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
-			t.Parallel()
-			h := simulate(t, seed)
-			for _, f := range check(h).firstOfEach(3) {
-				t.Error(f)
-			}
-			if *trace != "" {
-				t.Log(h.about(*trace))
-			}
-			mu.Lock()
-			defer mu.Unlock()
-			cases.add(h)
-		})
+	// The rarest cases come up about once a seed, so chance may call for a few more.
+	for seed := next; *seeds >= usualSeeds && !t.Failed() && len(cases.missing()) > 0; seed++ {
+		if seed == next+usualSeeds {
+			t.Fatalf("the run proves nothing about these cases, which never came up: %q", cases.missing())
+		}
+		t.Run(fmt.Sprint("extra seed ", seed), func(t *testing.T) { try(t, seed) })
 	}
+	t.Log(cases)
 }
 
 // simulate runs one seed in a bubble of its own.
