@@ -49,7 +49,8 @@ func TestACancelStopsAnAgentThatDelegatesToItself(t *testing.T) {
 		before, cancelled := len(started()), time.Now()
 		admin.cancel(id)
 		brokertest.Until(m.t, "every command has ended", func() bool {
-			return !slices.ContainsFunc(started(), func(line string) bool { return proctest.Alive(strings.Fields(line)[1]) })
+			alive := func(line string) bool { return proctest.Alive(strings.Fields(line)[1]) }
+			return !slices.ContainsFunc(started(), alive)
 		})
 		m.logTime("every command had ended", cancelled)
 		m.wantState(other.send("true"), a2a.StateCompleted, "")

@@ -1,6 +1,7 @@
 package authority_test
 
 import (
+	"cmp"
 	"crypto/rand"
 	"encoding/json"
 	"errors"
@@ -22,8 +23,12 @@ import (
 
 const tokenProperty = "userIdentityJWT"
 
-// served stands where a refusal's reason would.
-const served identity.Reason = ""
+// These stand where a refusal's reason would.
+const (
+	served identity.Reason = "served"
+	// stopped is for a task that was taken and did not complete, as when the notice of an end comes just after it.
+	stopped identity.Reason = "stopped"
+)
 
 // rogue is an agent on a bare connection. It keeps the tokens that it is sent, and signs a hop on any of them.
 type rogue struct {
@@ -103,13 +108,15 @@ func (r *rogue) delegate(from kept, agentID string, terms identity.Terms) identi
 	r.publish(conn, brokertest.Must(r.member.Signer.SignHop(from.Request, nil, out)).Message)
 	response := brokertest.Must(a2a.ParseResponse(brokertest.Next(r.t, finals).Body))
 	if response.Error == nil {
+		result := cmp.Or(response.Task, &a2a.Task{})
+		result.Apply(response.Event)
+		if result.Status.State != a2a.StateCompleted {
+			return stopped
+		}
 		r.wantRuns(text, 1)
 		return served
 	}
 	r.t.Cleanup(func() { r.wantRuns(text, 0) }) // By then, a handler that had started would have shown.
-	if response.Error.Reason() == "" {
-		r.t.Fatalf("a refusal has no reason: %v", response.Error)
-	}
 	return identity.Reason(response.Error.Reason())
 }
 
@@ -156,7 +163,10 @@ func (m *mesh) want(reason identity.Reason, attempts ...attempt) {
 // awaitEnded waits until a token that was good is refused, long before it expires.
 func (m *mesh) awaitEnded(who string, end time.Time, try attempt) {
 	m.t.Helper()
-	brokertest.Until(m.t, who+" refuses the token", func() bool { return try() != served })
+	brokertest.Until(m.t, who+" refuses the token", func() bool {
+		outcome := try()
+		return outcome != served && outcome != stopped
+	})
 	m.logTime(who+" refused the token", end)
 	m.want(identity.TaskEnded, try)
 }
