@@ -10,6 +10,7 @@ missing=
 has cc || missing="$missing gcc libc6-dev" # for the race detector
 has_pyjwt /usr/bin/python3 || has_pyjwt python3 || missing="$missing python3-jwt python3-cryptography"
 has python3 || missing="$missing python3"
+has curl || missing="$missing curl"
 has node && has npm || missing="$missing nodejs npm"
 has chromium || has chromium-browser || has google-chrome || [ -n "${CHROMIUM:-}" ] || missing="$missing chromium"
 has mosquitto || [ -x /usr/sbin/mosquitto ] || missing="$missing mosquitto"
