@@ -4,6 +4,7 @@ import (
 	"encoding/json"
 	"net/http"
 	"strings"
+	"time"
 
 	"github.com/trustmesh/trustmesh/a2a"
 	"github.com/trustmesh/trustmesh/internal/a2ahttp"
@@ -16,8 +17,8 @@ import (
 
 const password = "a password for tests only"
 
-// httpClient leaves no connection behind.
-var httpClient = &http.Client{Transport: &http.Transport{DisableKeepAlives: true}}
+// httpClient leaves no connection behind. Its time-out only ends a test that has hung.
+var httpClient = &http.Client{Transport: &http.Transport{DisableKeepAlives: true}, Timeout: 90 * time.Second}
 
 // client calls one agent, through a gateway or a task's delegation URL.
 type client struct {
