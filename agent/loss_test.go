@@ -225,7 +225,7 @@ func TestAnswerToAReplicaThatHasGone(t *testing.T) {
 func TestAbsentAgentIsUnreachable(t *testing.T) {
 	w := newWorld(t, setup{})
 	w.serveWith(agent.Config{ID: "front", AckTimeout: time.Second}, builtin.Relay("back"))
-	w.send("front", "go").Fails(t, taskwire.ReasonUnreachable)
+	w.send("front", "go").Fails(t, taskwire.ReasonSubTask)
 }
 
 func TestTaskSentBeforeItsAgentStarts(t *testing.T) {

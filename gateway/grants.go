@@ -16,11 +16,16 @@ import (
 	"github.com/trustmesh/trustmesh/internal/taskrun"
 	"github.com/trustmesh/trustmesh/internal/taskstore"
 	"github.com/trustmesh/trustmesh/internal/taskwire"
+	"github.com/trustmesh/trustmesh/registry"
 	"github.com/trustmesh/trustmesh/trustcard"
 )
 
-// opRenew names a renewal in the audit trail. No client can ask for one.
-const opRenew = "task:renew"
+const (
+	// opRenew names a renewal in the audit trail. No client can ask for one.
+	opRenew = "task:renew"
+	// sourceAPIKey is the [iam.Identity.Source] of an API key.
+	sourceAPIKey = "api-key"
+)
 
 // grants is the [taskrun.Policy] of a gateway.
 type grants struct{ *Gateway }
@@ -125,17 +130,26 @@ var errRightLost = &taskrun.Denial{
 	Text:   "the task's token was not renewed: its user may no longer use this agent, or the API key that began it is revoked",
 }
 
+// withdrawn reports a revoked API key, or a sign-in at a revoked gateway. An
+// authoriser may know of neither. A logout is on the list too, and ends no task.
+func (g grants) withdrawn(who iam.Identity) bool {
+	list := g.member.Registry()
+	return who.Source == sourceAPIKey && list.Revoked(registry.RevokedToken, who.TokenID) ||
+		who.User != nil && who.User.SignedInAt != "" && list.Revoked(registry.RevokedComponent, who.User.SignedInAt)
+}
+
 func (g grants) reattest(ctx context.Context, record taskstore.Record) (identity.Claims, error) {
 	// Without a current list, a revoked user could look like any other.
 	if err := g.member.Registry().RevocationsCurrent(); err != nil {
 		return identity.Claims{}, err
 	}
 	agent, offered := g.agent(record.Agent)
-	if !offered || agent.Workspace != record.Workspace {
+	who := *record.Turn.Grant.Credential
+	if !offered || agent.Workspace != record.Workspace || g.withdrawn(who) {
 		return identity.Claims{}, errRightLost
 	}
 	check := iam.Check{Capability: iam.CapAgent, Resource: agent.resource()}
-	claims, err := g.regime.Renew(ctx, *record.Turn.Grant.Credential, check, g.agents.Load().reach(agent))
+	claims, err := g.regime.Renew(ctx, who, check, g.agents.Load().reach(agent))
 	switch {
 	case errors.Is(err, iam.ErrDenied), errors.Is(err, iam.ErrAuthFailure):
 		return claims, errRightLost

@@ -8,7 +8,7 @@ import (
 	"github.com/trustmesh/trustmesh/trustcard"
 )
 
-// AnyReplica, as [Terms.Replica], leaves the choice of a replica to the broker.
+// AnyReplica is the [Terms.Replica] that leaves the choice of a replica to the broker.
 // An agent that announces [trustcard.FeatureReplica] does not start such a
 // request: it answers with its name, and the caller signs the request for that.
 const AnyReplica = "*"

@@ -54,6 +54,8 @@ var all = []Advice{
 		"Try again, add a replica, or raise agent.max_concurrent."},
 	{"agent_unreachable", "No replica of the agent took the request.",
 		"Start the agent, and check that it is connected to the broker in the same namespace."},
+	{"sub_task_unreachable", "The task ran, and failed because an agent that it called did not take the request.",
+		"Start the agent that the task's tree names. What the task did before that is not undone."},
 	{"delivery_unknown", "A replica was sent the task and did not acknowledge it. It may have run, and it will not start any later.",
 		"Find out from the agent whether the work was done before you send the task again."},
 	{"late", "The request reached the replica after its caller's deadline, so it was not started.",

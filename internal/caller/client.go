@@ -19,6 +19,7 @@ import (
 	"go.opentelemetry.io/otel/trace"
 	"go.uber.org/zap"
 
+	"github.com/trustmesh/trustmesh/a2a"
 	"github.com/trustmesh/trustmesh/broker"
 	"github.com/trustmesh/trustmesh/identity"
 	"github.com/trustmesh/trustmesh/internal/fair"
@@ -160,7 +161,10 @@ func (c *Client) route(m broker.Message) {
 		unsigned.inbox.put(arrival{final: topic.Final, body: m.Body})
 		return
 	}
-	c.drop(topic.Task, cmp.Or(fault, errOtherRequest))
+	// While only a cancel is open, the turn that it stops still answers under its own key.
+	if slices.ContainsFunc(exchanges, func(e *Exchange) bool { return e.call.Request.Method != a2a.CancelTask }) {
+		c.drop(topic.Task, cmp.Or(fault, errOtherRequest))
+	}
 }
 
 func (c *Client) drop(task trustcard.TaskID, cause error) {

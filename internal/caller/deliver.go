@@ -141,7 +141,7 @@ func (e *Exchange) hearOffer(signal taskwire.Signal, now time.Time) *Failure {
 	replica, err := trustcard.ParseInstance(signal.Offer.Replica)
 	clock := signal.Offer.Clock
 	if e.acked || err != nil || replica == (trustcard.Instance{}) || clock < 0 || clock > maxClock.Milliseconds() {
-		return nil
+		return nil //nolint:nilerr // An offer that cannot be read is as good as lost.
 	}
 	o := offer{replica, time.Duration(clock) * time.Millisecond, now, signal.Offer.AtMostOnce}
 	e.client.replicas.offered(e.call.Agent, o)

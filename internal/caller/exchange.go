@@ -114,8 +114,7 @@ func (e *Exchange) conclude() (Result, bool) {
 	}
 	e.transcript.final = nil
 	if e.call.Request.Method != a2a.GetTask {
-		step := e.on(lifecycle.Outcome(task.Status.State))
-		if !step.Allowed || step.Next == lifecycle.Canceling {
+		if !e.takeOutcome(task.Status.State) {
 			return Result{}, false
 		}
 	}
@@ -134,7 +133,7 @@ func (e *Exchange) step(ctx context.Context, now time.Time) (time.Duration, *Fai
 		return 0, failure
 	}
 	if canceling && (!now.Before(cancelBy) || e.neverSent()) {
-		return 0, &Failure{event: lifecycle.Abort, text: "the task was cancelled"}
+		return 0, &Failure{event: lifecycle.Abort, text: canceledText}
 	}
 	if !e.started {
 		if failure := e.start(ctx, now); failure != nil {

@@ -4,10 +4,13 @@ import (
 	"sync"
 	"time"
 
+	"github.com/trustmesh/trustmesh/a2a"
 	"github.com/trustmesh/trustmesh/identity"
 	"github.com/trustmesh/trustmesh/internal/task/lifecycle"
 	"github.com/trustmesh/trustmesh/trustcard"
 )
+
+const canceledText = "the task was cancelled"
 
 // life is the task's state as its caller knows it. Other goroutines may change
 // it, so that a turn's authority ends at once, whatever Wait is busy with.
@@ -45,6 +48,21 @@ func (e *Exchange) on(event lifecycle.Event) lifecycle.Step {
 	e.life.mu.Unlock()
 	e.announce(step.Effects)
 	return step
+}
+
+// takeOutcome applies an agent's last word on a turn, and reports whether that
+// stands. It does not where a cancel has overruled it.
+func (e *Exchange) takeOutcome(state a2a.State) bool {
+	event := lifecycle.Outcome(state)
+	e.life.mu.Lock()
+	step := e.life.state.Apply(event)
+	stands := step.Allowed && step.Next == lifecycle.Working.On(event).Next
+	if step.Allowed && !stands && step.Next.Ended() {
+		e.life.failure = &Failure{State: step.Next, text: canceledText, event: event, effects: step.Effects}
+	}
+	e.life.mu.Unlock()
+	e.announce(step.Effects)
+	return stands
 }
 
 // settle ends the turn with a failure, and returns the first that did.
@@ -85,6 +103,6 @@ func (e *Exchange) Revoke(text string) {
 }
 
 func (e *Exchange) interrupt(f *Failure) {
-	e.settle(f)
+	_ = e.settle(f) // Wait returns it.
 	e.inbox.wake.Raise()
 }

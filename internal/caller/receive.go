@@ -137,8 +137,12 @@ func (e *Exchange) closeGap(now time.Time) (bool, *Failure) {
 }
 
 func (e *Exchange) apply(r reply) *Failure {
-	if r.event.Task != nil {
+	if task := r.event.Task; task != nil {
 		e.liveness.wantState = false
+		// The agent passes on a sub-task's reason, which would say that this task never ran.
+		if taskwire.Get[string](task.Metadata, taskwire.KeyReason) == taskwire.ReasonUnreachable {
+			task.Metadata = taskwire.With(task.Metadata, taskwire.KeyReason, taskwire.ReasonSubTask)
+		}
 	}
 	if err := e.transcript.add(r, e.unsigned, e.client.member.Now); err != nil {
 		return e.fail(taskwire.ReasonIncomplete, "%v", err)

@@ -65,7 +65,7 @@ func (e *Exchange) renew(ctx context.Context, now time.Time) (time.Duration, *Fa
 	}
 	if err != nil {
 		e.fault = err
-		return r.pause, nil
+		return r.pause, nil //nolint:nilerr // It is signed again after the pause.
 	}
 	r.sent(signed.ID)
 	_ = e.publish(ctx, signed.Message) // It goes again until it is confirmed.

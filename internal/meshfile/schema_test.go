@@ -36,6 +36,7 @@ var choices = map[string][]string{
 	"components.builtin":         {Echo, WhoAmI, Relay},
 	"trustcard.keys":             {PersistentKeys, EphemeralKeys},
 	"trustcard.card_time_unit":   {"s", "ms"},
+	"agent.delivery":             {AtLeastOnce, AtMostOnce},
 	"iam.bootstrap":              {BootstrapByToken, BootstrapFirstCaller},
 	"authorization_service.type": {string(authz.Local), string(authz.RBAC), string(authz.Cedar), string(authz.Custom), string(authz.DenyAll), string(authz.None)},
 }
@@ -174,7 +175,7 @@ func TestEveryMeshFileInTheRepositoryFitsTheSchema(t *testing.T) {
 		switch {
 		case err != nil:
 			return err
-		case slices.Contains([]string{".git", "node_modules", ".trustmesh"}, entry.Name()):
+		case entry.IsDir() && slices.Contains([]string{".git", "node_modules", ".trustmesh"}, entry.Name()):
 			return fs.SkipDir
 		case filepath.Ext(path) == ".yaml":
 			texts = []string{readText(t, path)}

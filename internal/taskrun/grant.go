@@ -1,6 +1,7 @@
 package taskrun
 
 import (
+	"cmp"
 	"context"
 	"time"
 
@@ -60,10 +61,15 @@ func (r *Runner) grantOf(turn taskstore.Turn) taskstore.Grant {
 	return newGrant(Terms{TokenTTL: ttl, MaxTurn: r.member.Settings().TurnLimit(ttl)}, nil, turn.Started)
 }
 
-// renewalDue is half a lifetime before the grant lapses. It is not ok if the
-// grant lasts as long as the turn may, or cannot be renewed.
-func renewalDue(g taskstore.Grant) (due time.Time, ok bool) {
-	return g.Until.Add(-time.Second - g.TokenTTL()/2), g.Credential != nil && !g.Until.After(g.Deadline)
+// renewalDue is half a lifetime after IAM was last asked. That holds for a grant
+// that lasts as long as its turn may, too, since the user can lose the right. It
+// is not ok if the turn is over by then, or the grant cannot be renewed.
+func renewalDue(g taskstore.Grant, started time.Time) (due time.Time, ok bool) {
+	due = g.Until.Add(-time.Second - g.TokenTTL()/2)
+	if g.Until.After(g.Deadline) {
+		due = cmp.Or(g.Renewed, started).Add(g.TokenTTL() / 2)
+	}
+	return due, g.Credential != nil && due.Before(g.Deadline)
 }
 
 // sign makes every token that a task has, from its grant.

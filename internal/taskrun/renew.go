@@ -22,7 +22,7 @@ func (t *run) authority() (identity.Claims, taskstore.Grant) {
 // untilRenewal is how long until the grant is to be renewed.
 func (t *run) untilRenewal() time.Duration {
 	_, grant := t.authority()
-	due, ok := renewalDue(grant)
+	due, ok := renewalDue(grant, t.started)
 	if !ok || t.runner.member.Settings().Disabled {
 		return never
 	}

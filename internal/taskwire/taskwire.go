@@ -36,6 +36,7 @@ const PropHoldInterim = "holdInterim"
 const (
 	ReasonFull        = "agent_full"
 	ReasonUnreachable = "agent_unreachable"
+	ReasonSubTask     = "sub_task_unreachable"
 	ReasonLost        = "agent_lost"
 	ReasonStopped     = "agent_stopped"
 	ReasonPanic       = "agent_panicked"

@@ -116,8 +116,8 @@ var table = [Rejected + 1]row{
 		Refuse:   to(Canceled, Stop|Release),
 		Ask:      to(Canceling, Stop), // A question that crossed the cancel does not save the task.
 		Complete: to(Completed, Release),
-		Fail:     to(Failed, Release),
-		Reject:   to(Rejected, Release),
+		Fail:     to(Canceled, Release), // The loss of its authority may be what failed it.
+		Reject:   to(Canceled, Release),
 		Stopped:  to(Canceled, Release),
 		Cancel:   to(Canceling, 0),
 		Revoke:   to(Canceled, Stop|Release),

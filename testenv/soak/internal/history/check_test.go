@@ -129,7 +129,7 @@ func TestWhatTheDocsAllowPasses(t *testing.T) {
 	for name, c := range map[string]change{
 		"nothing amiss":                  with(),
 		"a job of unknown fate that ran": ranAndFailed("delivery_unknown"),
-		"a job whose sub-task is unreachable": both(ranAndFailed("agent_unreachable"),
+		"a job whose sub-task is unreachable": both(ranAndFailed("sub_task_unreachable"),
 			with(event{At: at(120), Kind: history.Sent, Job: "j2/a.9", Class: history.Genuine, User: "ada"})),
 		"a late acknowledgement":                both(lateAck, with(ran(1.6, "j", "ada", "b", "k"))),
 		"a second run after a takeover":         both(aGatewayFails, twiceInFault),

@@ -24,14 +24,13 @@ func (c *checker) checkEnd(task string) {
 }
 
 // checkUnreachable holds agent_unreachable to its word. A job that may have run
-// must fail with delivery_unknown, unless it passes on its sub-task's reason.
+// must fail with another reason.
 func (c *checker) checkUnreachable(task string) {
 	end, _ := c.end(task)
 	if end.Reason != "agent_unreachable" {
 		return
 	}
-	delegated := slices.ContainsFunc(c.jobs, func(j *job) bool { return strings.HasPrefix(j.name, end.Job+"/") })
-	if runs := c.job(end.Job).runs; len(runs) > 0 && !delegated {
+	if runs := c.job(end.Job).runs; len(runs) > 0 {
 		c.found(FalseReport, "%s ended as agent_unreachable, and %s ran it", end.Job, runs[0].Replica)
 	}
 }
