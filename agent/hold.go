@@ -4,6 +4,7 @@ import (
 	"time"
 
 	"github.com/trustmesh/trustmesh/a2a"
+	"github.com/trustmesh/trustmesh/internal/taskwire"
 )
 
 // hold keeps the interim replies from a caller who wants only the result, for a
@@ -37,6 +38,26 @@ func (r *record) weigh(event a2a.Event, bytes int) {
 	if r.hold.bytes += bytes; event.Artifact == nil || r.hold.bytes > r.room()/holdShare {
 		r.catchUp()
 	}
+}
+
+// holdUnwritten applies a short text that nobody is sent, without writing it. Such
+// an update can always be written, and its size has a bound.
+func (r *record) holdUnwritten(event a2a.Event) bool {
+	update := event.Artifact
+	if update == nil || len(r.streams) != 1 || r.streams[0] != r.hold.to || len(update.Metadata)+len(update.Artifact.Metadata) > 0 {
+		return false
+	}
+	a := update.Artifact
+	if len(a.Parts) != 1 || a.Parts[0].Kind != a2a.TextPart || len(a.Parts[0].Metadata)+len(a.Extensions) > 0 {
+		return false
+	}
+	most := updateOverhead + maxEscapeBytes*(taskwire.ArtifactSize(a)+2*len(r.state.ID)+len(r.state.ContextID))
+	if r.hold.bytes+most > min(r.room()/holdShare, maxUnwrittenBytes) {
+		return false
+	}
+	r.hold.bytes += most
+	r.state.Apply(event)
+	return true
 }
 
 // catchUp ends the hold, if there is one, with the acknowledgement.

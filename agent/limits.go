@@ -39,6 +39,10 @@ const (
 	// acknowledge, so the time stays near what the network takes anyway.
 	holdTime  = time.Millisecond
 	holdShare = 4
+	// Held text is counted at the most that it could take as JSON, up to this much.
+	maxUnwrittenBytes = 16 << 10
+	updateOverhead    = 512
+	maxEscapeBytes    = len(`\u0000`)
 
 	// The tree of delegations takes at most one part in this many of a reply.
 	treeShare        = 4

@@ -103,6 +103,9 @@ func (r *record) encode(event a2a.Event) (*stream, []byte, error) {
 
 // publish applies an update and sends it to every caller, or does neither.
 func (r *record) publish(event a2a.Event) error {
+	if r.holdUnwritten(event) {
+		return nil
+	}
 	usual, body, err := r.encode(event)
 	if err != nil {
 		return err
