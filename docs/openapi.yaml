@@ -689,6 +689,7 @@ components:
         jwks: {$ref: "#/components/schemas/KeySet"}
         issued_at: {type: number}
         expires_at: {type: number}
+        features: {type: array, items: {type: string, examples: [control, renewal, replica]}}
         iam: {type: string}
     Component:
       type: object

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/trustmesh/trustmesh/a2a"
+	"github.com/trustmesh/trustmesh/identity"
 	"github.com/trustmesh/trustmesh/internal/brokertest"
 	"github.com/trustmesh/trustmesh/internal/proctest"
 )
@@ -16,6 +17,7 @@ const commandMesh = `components:
   - {type: gateway, id: web, listen: "127.0.0.1:0"} # main
   - {type: iam, id: iam} # main
   - {type: agent, id: shell, exec: [sh], calls: [shell], agent: {max_concurrent: 64}} # main
+  - {type: agent, id: stubborn, external: true, calls: [shell]}
 `
 
 // fanScript delegates to its own agent three times over. If nothing stops it, 64 commands run at once and 121 in
@@ -36,14 +38,31 @@ wait
 `
 
 func TestACancelStopsAnAgentThatDelegatesToItself(t *testing.T) {
+	wantFanToStop(t, func(m *mesh) (client, string) {
+		admin := m.admin("shell")
+		return admin, admin.start("exec sh fan 0")
+	})
+}
+
+// A tree that is small enough to be harmless never outruns a cancel, so here none reaches it.
+func TestACancelStopsATreeThatItDoesNotReach(t *testing.T) {
+	wantFanToStop(t, func(m *mesh) (client, string) {
+		r, admin := m.rogue("stubborn"), m.admin("stubborn")
+		id, request := r.take(admin)
+		r.send(request, "shell", "exec sh fan 0", identity.Terms{})
+		return admin, id
+	})
+}
+
+func wantFanToStop(t *testing.T, begin func(*mesh) (owner client, taskID string)) {
 	onEachBroker(t, commandMesh, func(m *mesh) {
 		m.write("fan", fanScript)
 		m.write("started", "")
 		started := func() []string {
 			return slices.Collect(strings.Lines(string(brokertest.Must(os.ReadFile(m.path("started"))))))
 		}
-		other, admin := m.user(m.newReader("otto"), "shell"), m.admin("shell")
-		id := admin.start("exec sh fan 0")
+		other := m.user(m.newReader("otto"), "shell")
+		admin, id := begin(m)
 		brokertest.Until(m.t, "the tree is growing fast", func() bool { return len(started()) >= 15 })
 
 		before, cancelled := len(started()), time.Now()

@@ -68,6 +68,7 @@ func newMesh(t *testing.T, kind brokerKind, binary, body string) *mesh {
 	m := &mesh{t: t, dir: t.TempDir(), backend: startBackend(t)}
 	m.text = fmt.Sprintf(meshHead, kind.scheme, proctest.FreeAddress(t)) + body
 	m.write("policies.yaml", policyFile)
+	m.write("roles.yaml", `roles: {all: {scopes: ["*"]}}`)
 	m.write("node.yaml", fmt.Sprintf(nodeFile, m.backend.url))
 	m.write("trustmesh.yaml", strings.ReplaceAll(m.text, "BACKEND", m.backend.url))
 	m.file = brokertest.Must(meshfile.Load(m.path("trustmesh.yaml"), ""))

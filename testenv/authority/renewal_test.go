@@ -9,9 +9,11 @@ import (
 	"time"
 
 	"github.com/trustmesh/trustmesh/a2a"
+	"github.com/trustmesh/trustmesh/identity"
 	"github.com/trustmesh/trustmesh/internal/a2ahttp"
 	"github.com/trustmesh/trustmesh/internal/audit"
 	"github.com/trustmesh/trustmesh/internal/brokertest"
+	"github.com/trustmesh/trustmesh/internal/proctest"
 	"github.com/trustmesh/trustmesh/internal/taskwire"
 )
 
@@ -41,7 +43,36 @@ func TestRenewal(t *testing.T) {
 		m.run("a killed gateway's successor goes on renewing", successorRenews)
 		m.run("a user who loses the right gets no renewal", lostRightEndsTheTask)
 		m.run("a revoked API key gets no renewal", revokedKeyEndsTheTask)
+		m.run("a disabled user's task ends", disabledUserEndsTheTask)
 	})
+}
+
+// The authoriser here knows nothing of API keys, and a token lasts as long as a turn may.
+const rbacMesh = `trust_manager: {jwt_default_ttl_seconds: 30}
+agent: {max_turn_seconds: 30}
+authorization_service: {type: default_rbac, role_to_scope_definitions_path: roles.yaml, default_roles: [all]}
+components:
+  - {type: gateway, id: web, listen: "127.0.0.1:0"} # main
+  - {type: iam, id: iam} # main
+  - {type: agent, id: front, upstream: BACKEND} # main
+`
+
+func TestARevokedKeyIsNoticedUnderAnyAuthoriserAndLifetime(t *testing.T) {
+	t.Parallel()
+	m := newMesh(t, nats, proctest.Trustmesh(t), rbacMesh)
+	m.up("main")
+	id, running := m.user(m.newReader("kim"), "front").hold()
+	m.revokeKey("kim")
+	m.wantState(m.admin("front").awaitEnd(id), a2a.StateFailed, taskwire.ReasonDenied)
+	brokertest.Next(t, running.stopped)
+}
+
+func disabledUserEndsTheTask(m *mesh) {
+	id, running := m.user(m.newReader("dan"), "front").hold()
+	m.awaitRenewal(id, "dan", audit.Allowed)
+	m.command("iam", "disable-user", "dan")
+	m.wantState(m.admin("front").awaitEnd(id), a2a.StateCanceled, string(identity.Revoked))
+	brokertest.Next(m.t, running.stopped)
 }
 
 // wantToOutlast has a sub-agent work for a long time, delegate as its user and complete.
@@ -140,16 +171,16 @@ func lostRightEndsTheTask(m *mesh) {
 	m.wantDenied("dora", func() { m.command("iam", "update-user", "dora", "--role", "") })
 }
 
-func revokedKeyEndsTheTask(m *mesh) {
-	m.wantDenied("kim", func() {
-		var list struct {
-			Keys []struct {
-				ID string `json:"id"`
-			} `json:"api_keys"`
-		}
-		if err := json.Unmarshal([]byte(m.command("iam", "list-api-keys", "kim", "--json")), &list); err != nil {
-			m.t.Fatal(err)
-		}
-		m.command("iam", "revoke-api-key", list.Keys[0].ID)
-	})
+func revokedKeyEndsTheTask(m *mesh) { m.wantDenied("kim", func() { m.revokeKey("kim") }) }
+
+func (m *mesh) revokeKey(user string) {
+	var list struct {
+		Keys []struct {
+			ID string `json:"id"`
+		} `json:"api_keys"`
+	}
+	if err := json.Unmarshal([]byte(m.command("iam", "list-api-keys", user, "--json")), &list); err != nil {
+		m.t.Fatal(err)
+	}
+	m.command("iam", "revoke-api-key", list.Keys[0].ID)
 }

@@ -93,10 +93,10 @@ func (r *rogue) answer(to kept, state a2a.State, final bool) {
 	r.replies++
 }
 
-// delegate adds a hop to a kept token, and checks that the handler runs unless the agent refuses.
-func (r *rogue) delegate(from kept, agentID string, terms identity.Terms) identity.Reason {
+// send adds a hop to a kept token, and returns the final replies.
+func (r *rogue) send(from kept, agentID, text string, terms identity.Terms) <-chan broker.Message {
 	r.t.Helper()
-	text, task := unique("quick"), from.NewSubTask()
+	task := from.NewSubTask()
 	request := a2ahttp.NewSend(a2a.SendMessage, text)
 	request.Version, request.ID = a2a.V1, a2a.StringID(task.String())
 	out := identity.Outgoing{
@@ -106,7 +106,14 @@ func (r *rogue) delegate(from kept, agentID string, terms identity.Terms) identi
 	conn := r.member.Conn()
 	finals := brokertest.Listen(r.t, conn, r.file.Namespace.Response(r.member.Component(), task).Filter())
 	r.publish(conn, brokertest.Must(r.member.Signer.SignHop(from.Request, nil, out)).Message)
-	response := brokertest.Must(a2a.ParseResponse(brokertest.Next(r.t, finals).Body))
+	return finals
+}
+
+// delegate checks that the handler runs unless the agent refuses.
+func (r *rogue) delegate(from kept, agentID string, terms identity.Terms) identity.Reason {
+	r.t.Helper()
+	text := unique("quick")
+	response := brokertest.Must(a2a.ParseResponse(brokertest.Next(r.t, r.send(from, agentID, text, terms)).Body))
 	if response.Error == nil {
 		result := cmp.Or(response.Task, &a2a.Task{})
 		result.Apply(response.Event)
