@@ -11,7 +11,6 @@ import (
 	"github.com/trustmesh/trustmesh/internal/launch"
 	"github.com/trustmesh/trustmesh/internal/proctest"
 	"github.com/trustmesh/trustmesh/internal/strictjson"
-	"github.com/trustmesh/trustmesh/trustcard"
 )
 
 // keyIDs returns each component's keys, sorted, as `cards --json` gives them.
@@ -72,7 +71,7 @@ func (s *site) delegation() savedMessage {
 	file, c := s.component("whoami")
 	conn := brokertest.Must(launch.Dial(s.t.Context(), file, c, nil))
 	defer func() { _ = conn.Close() }()
-	requests := brokertest.Listen(s.t, conn, file.Namespace.Requests(c.Component)[1])
+	requests := brokertest.Listen(s.t, conn, file.Namespace.Requests(c.Name)[1])
 	s.mustServe()
 	m := brokertest.Next(s.t, requests)
 	saved := savedMessage{m.Topic.String(), map[string]string{}, string(m.Body)}

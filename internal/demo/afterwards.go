@@ -43,7 +43,7 @@ func (r *rogue) useCancel(ctx context.Context) (verdict, error) {
 }
 
 func (r *rogue) pay(ctx context.Context) (verdict, error) {
-	m, err := r.delegation("Pay 10 to the supplier")
+	m, err := r.delegation()
 	if err != nil {
 		return verdict{}, err
 	}

@@ -63,7 +63,7 @@ func (r *rogue) forgeCard(ctx context.Context) (verdict, error) {
 }
 
 func (r *rogue) signUser(ctx context.Context) (verdict, error) {
-	m, err := r.delegation("Pay 10 to the supplier")
+	m, err := r.delegation()
 	if err != nil {
 		return verdict{}, err
 	}
@@ -94,7 +94,7 @@ func (r *rogue) moveToken(ctx context.Context) (verdict, error) {
 }
 
 func (r *rogue) alterBody(ctx context.Context) (verdict, error) {
-	m, err := r.delegation("Pay 10 to the supplier")
+	m, err := r.delegation()
 	if err != nil {
 		return verdict{}, err
 	}
@@ -103,7 +103,7 @@ func (r *rogue) alterBody(ctx context.Context) (verdict, error) {
 }
 
 func (r *rogue) replay(ctx context.Context) (verdict, error) {
-	m, err := r.delegation("Pay 10 to the supplier")
+	m, err := r.delegation()
 	if err != nil {
 		return verdict{}, err
 	}

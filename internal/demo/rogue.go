@@ -156,9 +156,9 @@ func (r *rogue) reply(taskID string, seq uint64, state a2a.State, text string) (
 }
 
 // delegation is an honest request to the victim, for each attack to bend.
-func (r *rogue) delegation(text string) (broker.Message, error) {
+func (r *rogue) delegation() (broker.Message, error) {
 	task := r.task.NewSubTask()
-	request := a2ahttp.NewSend(a2a.SendMessage, text)
+	request := a2ahttp.NewSend(a2a.SendMessage, "Pay 10 to the supplier")
 	request.Version, request.ID = a2a.V1, a2a.StringID(task.String())
 	body, err := request.Marshal()
 	if err != nil {

@@ -52,7 +52,7 @@ func (t *run) renew(ctx context.Context) (time.Duration, error) {
 		return retry, nil
 	}
 	if ctx.Err() != nil { // The turn has ended meanwhile.
-		return never, nil
+		return never, nil //nolint:nilerr // Only an error of the store is returned.
 	}
 	turn := &t.record.Turn
 	turn.User, turn.Grant = user, extended(before.Grant, r.cfg.Policy.Terms(t.record.Agent).TokenTTL, asked)

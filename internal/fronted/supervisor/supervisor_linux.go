@@ -97,7 +97,7 @@ func start(r Request) (pid int, err error) {
 	syscall.CloseOnExec(int(lifeline))
 	// In a group of its own, the command's `kill 0` spares the supervisor. Pdeathsig follows the calling thread, which
 	// during init is the main one.
-	return syscall.ForkExec(r.Path, r.Args, &syscall.ProcAttr{
+	return syscall.ForkExec(r.Path, r.Args, &syscall.ProcAttr{ //nolint:gosec // Running the command of the mesh file is the job.
 		Dir:   r.Dir,
 		Env:   r.Env,
 		Files: []uintptr{0, 1, 2},
