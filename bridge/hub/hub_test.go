@@ -66,7 +66,10 @@ func ask(t *testing.T, h *hub.Hub, route, token string, body []byte) (int, strin
 	request, err := http.NewRequestWithContext(t.Context(), method, h.URL()+path, bytes.NewReader(body))
 	check(t, err)
 	request.Header.Set("Authorization", "Bearer "+token)
-	response, err := (&http.Transport{DisableKeepAlives: true}).RoundTrip(request)
+	// Asked to close the connection, the server would reset it under a body that it refuses unread.
+	transport := &http.Transport{}
+	defer transport.CloseIdleConnections()
+	response, err := transport.RoundTrip(request)
 	check(t, err)
 	defer func() { _ = response.Body.Close() }()
 	text, err := io.ReadAll(response.Body)
