@@ -223,7 +223,8 @@ func TestInspect(t *testing.T) {
 	report = v.InspectToken(w.send().Properties.Get(tokenProperty))
 	wantEqual(t, report.Reason, accepted)
 	wantEqual(t, verdicts(report, identity.Skipped), []string{
-		"is for this task", "is for this agent", "is for this message", "reply topics are allowed", "holds the required scopes", "not a replay",
+		"is for this task", "is for this agent", "is for this replica", "is for this message", "reply topics are allowed",
+		"is good for this use", "its turn has not ended", "holds the required scopes", "not a replay",
 	})
 	wantEqual(t, verdicts(v.InspectToken("junk"), identity.Passed), []string{"within limits", "token present"})
 	wantEqual(t, v.Refusals(), map[identity.Reason]uint64{})
