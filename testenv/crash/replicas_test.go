@@ -30,7 +30,9 @@ func TestAReplicaServesTasksThatAnotherRuns(t *testing.T) {
 		m.wantAnswer(other.result(), "hold go followed")
 
 		own = a.background(streamed("hold never unwanted"))
-		there := b.must("worker", about(a2a.CancelTask, own.acknowledged()))
+		id = own.acknowledged()
+		m.awaitRun("hold never unwanted")
+		there := b.must("worker", about(a2a.CancelTask, id))
 		if here := own.result(); there.Status.State != a2a.StateCanceled || here.Status.State != a2a.StateCanceled {
 			t.Errorf("the cancel gave %s, and the stream %s", there.Status.State, here.Status.State)
 		}

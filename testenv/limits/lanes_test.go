@@ -22,6 +22,7 @@ import (
 	"github.com/trustmesh/trustmesh/internal/fair"
 	"github.com/trustmesh/trustmesh/internal/jws"
 	"github.com/trustmesh/trustmesh/internal/service"
+	"github.com/trustmesh/trustmesh/internal/taskwire"
 	"github.com/trustmesh/trustmesh/trustcard"
 )
 
@@ -54,14 +55,15 @@ func (s *stalled) Subscribe(ctx context.Context, want broker.Subscription) (func
 	want.Handler = func(m broker.Message) {
 		if handle(m); bytes.Contains(m.Body, []byte("forged")) {
 			s.forged.Add(1)
-		} else if bytes.Contains(m.Body, []byte("honest")) {
+		} else if s.forged.Load() > 0 && (bytes.Contains(m.Body, []byte("honest")) || m.Properties.Get(taskwire.PropPing) != "") {
 			s.honest.Add(1)
 		}
 	}
 	return s.Conn.Subscribe(ctx, want)
 }
 
-// overtaken has an honest call follow a backlog of forged ones, of which only two are let go.
+// overtaken has an honest call follow a backlog of forged ones, of which only two are let go for
+// each of its messages.
 func (s *stalled) overtaken(t *testing.T, rogue broker.Conn, forged func() broker.Message, call func()) {
 	const backlog = 500
 	for range backlog {
@@ -69,10 +71,14 @@ func (s *stalled) overtaken(t *testing.T, rogue broker.Conn, forged func() broke
 	}
 	brokertest.Until(t, "the flood has arrived", func() bool { return s.forged.Load() == backlog })
 	call()
-	brokertest.Until(t, "the honest call has arrived", func() bool { return s.honest.Load() > 0 })
-	s.step <- struct{}{}
-	s.step <- struct{}{}
-	brokertest.Next(t, s.served)
+	var arrived int32
+	brokertest.Until(t, "the honest call is served", func() bool {
+		for ; arrived < s.honest.Load(); arrived++ {
+			s.step <- struct{}{}
+			s.step <- struct{}{}
+		}
+		return len(s.served) > 0
+	})
 }
 
 func TestAKnownCallerOvertakesForgeriesInItsName(t *testing.T) {
