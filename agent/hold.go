@@ -23,13 +23,22 @@ func (r *record) acknowledge(req request) {
 		return
 	}
 	to := r.join(req)
-	r.hold = hold{to: to, bytes: r.resultBytes, timer: time.AfterFunc(holdTime, func() {
-		r.mu.Lock()
-		defer r.mu.Unlock()
-		if r.hold.to == to {
-			r.catchUp()
-		}
-	})}
+	r.hold = hold{to: to, bytes: r.resultBytes}
+	go r.limitHold(to, time.Now().Add(holdTime)) // So short a timer takes a system call, which the handler need not wait for.
+}
+
+// limitHold ends a hold at a deadline. It takes the lock itself.
+func (r *record) limitHold(to *stream, deadline time.Time) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.hold.to != to {
+		return
+	}
+	if left := time.Until(deadline); left > 0 {
+		r.hold.timer = time.AfterFunc(left, func() { r.limitHold(to, deadline) })
+	} else {
+		r.catchUp()
+	}
 }
 
 // weigh comes before an update is applied. It ends the hold unless a later
@@ -69,8 +78,11 @@ func (r *record) catchUp() {
 
 // endHold is for a stream that is about to get the whole state.
 func (r *record) endHold(to *stream) {
-	if r.hold.to == to {
-		r.hold.timer.Stop()
-		r.hold = hold{}
+	if r.hold.to != to {
+		return
 	}
+	if r.hold.timer != nil {
+		r.hold.timer.Stop()
+	}
+	r.hold = hold{}
 }
